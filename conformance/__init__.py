@@ -1,0 +1,1 @@
+"""Comparisons with scipy's solvers: quick tests, and long scoring runs on CUTEst."""

@@ -1,0 +1,36 @@
+"""The problems to score on, with their subsets and best known values."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row of ``problems.csv``."""
+
+    name: str
+    variables: int
+    best: float  # the least feasible value that SLSQP, COBYLA, COBYQA, IPOPT or Uno reached
+    subsets: frozenset[str]
+
+    def load(self) -> Any:
+        """Return the problem as an ``optiprofiler.Problem``."""
+        from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+        return s2mpj_load(self.name)
+
+
+def entries(subset: str = "all") -> list[Entry]:
+    """Return the problems that lie in every subset named, as in ``"small linear"``."""
+    with Path(__file__).with_name("problems.csv").open(encoding="utf-8") as stream:
+        table = [_entry(row) for row in csv.DictReader(stream)]
+    return [entry for entry in table if entry.subsets >= set(subset.split())]
+
+
+def _entry(row: dict[str, str]) -> Entry:
+    subsets = {"all"} | {key for key in ("small", "linear", "inequality") if row[key] == "1"}
+    if row["name"].startswith("HS"):
+        subsets.add("HS")
+    return Entry(row["name"], int(row["variables"]), float(row["best"]), frozenset(subsets))

@@ -1,0 +1,43 @@
+"""The three forms of callback that scipy's methods take."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+Callback = Callable[[OptimizeResult], bool]  # returns True to stop the run
+
+
+def adapt_callback(callback: Any) -> Callback | None:
+    """Wrap ``callback(intermediate_result)``, ``callback(x)`` or ``callback(x, state)``."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # some compiled callables have no signature
+        parameters = inspect.Signature().parameters
+    positional = [
+        p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+    ]
+    # `callback(x, log=log)` binds a value, but `callback(x, state=None)` serves either method.
+    takes_state = len(positional) > 1 and (
+        positional[1].default is inspect.Parameter.empty
+        or (positional[1].default is None and positional[1].name == "state")
+    )
+
+    def call(state: OptimizeResult) -> bool:
+        try:
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=state)
+            elif takes_state:  # trust-constr's form, the only one that stops by returning True
+                return bool(callback(state.x.copy(), state))
+            else:
+                callback(state.x)
+        except StopIteration:
+            return True
+        return False
+
+    return call

@@ -1,0 +1,90 @@
+"""The one loop around every method: limits, history, callback and the verdict."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import largest
+from ..problem.point import Point
+from ..report.progress import Progress
+from ..status import Status, Stop
+from ..verdict.judge import Judge, Restart
+from .callback import Callback
+
+MAX_RESTARTS = 50  # each needs a reason, so this is only a backstop
+
+
+class Run:
+    """One call of a method."""
+
+    def __init__(self, judge: Judge[Any], callback: Callback | None, errors: Any) -> None:
+        self.judge, self.problem, self.settings = judge, judge.problem, judge.settings
+        self.began = time.perf_counter()
+        self.nit = 0
+        self.history: list[OptimizeResult] = []
+        self.progress = Progress(self.settings.disp)
+        self._callback, self._errors = callback, errors
+        self._watched = callback is not None or self.settings.history or self.settings.disp > 1
+        self._previous: Point | None = None
+        self._maxiter = self.settings.maxiter
+        if self._maxiter is None:
+            self._maxiter = judge.default_maxiter()
+
+    def drive(self, iterate: Callable[..., Iterator[Any]]) -> Stop:
+        """Run the method, again whenever the judge asks for it, and return why it ended."""
+        judge = self.judge
+        try:
+            outcome: Restart | Stop = judge.start()
+            for _ in range(MAX_RESTARTS):
+                if isinstance(outcome, Stop):
+                    break
+                converged = False
+                for current in iterate(self.problem, self.settings, outcome.point, outcome.memory):
+                    judge.observe(current)
+                    self._record(current.point)
+                    if converged := judge.converged():
+                        break
+                    if self.nit >= self._maxiter:
+                        raise Stop(Status.ITERATION_LIMIT)
+                outcome = judge.review(converged)
+        except Stop as stop:
+            return stop
+        return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS)
+
+    def _record(self, point: Point) -> None:
+        """Count an iteration, show it, and stop if the point itself is a reason to."""
+        first = self._previous is None
+        repeated = self._previous is not None and self.judge.repeats(point, self._previous)
+        self._previous = point
+        if repeated:
+            return
+        self.nit += not first
+        if self._watched:
+            self._show(point, first)
+        self.judge.check_target_and_divergence(point)
+
+    def _show(self, point: Point, first: bool) -> None:
+        if self.settings.history:
+            self.history.append(self._state(point))
+        self.progress.line(self._state(point))
+        if self._callback is not None and not first:
+            with np.errstate(**self._errors):
+                if self._callback(self._state(point)):
+                    raise Stop(Status.CALLBACK)
+
+    def _state(self, point: Point) -> OptimizeResult:
+        maxcv = largest(point.violation)
+        return OptimizeResult(
+            x=self.problem.expand(point.x).copy(),
+            fun=point.outputs.item(0),
+            maxcv=maxcv,
+            constr_violation=maxcv,
+            nit=self.nit,
+            niter=self.nit,
+            nfev=self.problem.evaluator.calls[0],
+            execution_time=time.perf_counter() - self.began,
+            **self.judge.progress_fields(),
+        )

@@ -1,0 +1,86 @@
+"""The object that a user passes as ``method=``."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import all_finite
+from ..problem.evaluator import Evaluator
+from ..problem.problem import Problem
+from ..problem.workers import mapper_for
+from ..settings import Settings
+from ..verdict.judge import Judge
+from .callback import adapt_callback
+from .driver import Run
+from .options import read_options
+from .result import not_started, result_of
+from .translate import translate
+
+# shgo, statsmodels and qiskit hand bounds, constraints and jac only to methods whose name they
+# know. All of them know this one.
+KNOWN_AS = "slsqp"
+
+
+class Method:
+    """A custom method of `scipy.optimize.minimize`.
+
+    It compares and hashes as the string ``"slsqp"``, so that packages which look a method up by
+    name pass it everything. It is no string and `lower` returns the method itself, so that none
+    of them can run scipy's solver in its place.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        iterate: Callable[..., Iterator[Any]],
+        settings: type[Settings],
+        judge: type[Judge[Any]],
+        doc: str,
+    ) -> None:
+        self.__name__ = self.__qualname__ = name
+        self.__module__, self.__doc__ = "scipy_extra_methods", doc
+        self._iterate, self._settings, self._judge = iterate, settings, judge
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> OptimizeResult:
+        """Minimise `fun`; `scipy.optimize.minimize` documents the arguments."""
+        settings = read_options(self._settings, options)
+        model = translate(fun, x0, args, jac, bounds, constraints)
+        observer = adapt_callback(callback)
+        if not all_finite(np.clip(model.x0, model.lower, model.upper)):
+            return not_started(model, self.__name__)
+        errors = np.geterr()
+        # Overflow and NaN are expected in here, and dealt with; the user's code keeps its own rules.
+        with mapper_for(settings.workers, model) as mapper, np.errstate(all="ignore"):
+            problem = Problem(model, settings, Evaluator(model, settings, mapper, errors))
+            run = Run(self._judge(problem, settings), observer, errors)
+            return result_of(run, run.drive(self._iterate), self.__name__)
+
+    def lower(self) -> "Method":
+        """Return the method itself, for callers that treat it as a name."""
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return other.lower() == KNOWN_AS if isinstance(other, str) else other is self
+
+    def __hash__(self) -> int:
+        return hash(KNOWN_AS)
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+    def __repr__(self) -> str:
+        return f"scipy_extra_methods.{self.__name__}"

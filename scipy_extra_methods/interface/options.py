@@ -1,0 +1,77 @@
+"""Reading the `options` of a call, under our names or those of scipy's methods."""
+
+import difflib
+import inspect
+import warnings
+from dataclasses import fields
+from functools import cache
+from typing import Any, TypeVar
+
+from scipy.optimize import OptimizeWarning
+
+from ..settings import Domain, Settings
+
+S = TypeVar("S", bound=Settings)
+
+# The options of SLSQP, trust-constr, COBYLA and COBYQA that we spell differently. Each sets the
+# first of its targets that the method has, and is accepted and ignored if there is none.
+SCIPY_OPTIONS: dict[str, tuple[str, ...]] = {
+    "ftol": ("tol",),
+    "gtol": ("tol",),
+    "final_tr_radius": ("final_step", "tol"),
+    "catol": ("ctol",),
+    "feasibility_tol": ("ctol",),
+    "rhobeg": ("initial_step",),
+    "initial_tr_radius": ("initial_step",),
+    "verbose": ("disp",),
+    "iprint": (),  # changes what `disp` shows
+    "xtol": (),
+    "barrier_tol": (),
+    "initial_constr_penalty": (),
+    "initial_barrier_parameter": (),
+    "initial_barrier_tolerance": (),
+    "sparse_jacobian": (),
+    "factorization_method": (),
+    "scale": (),
+}
+
+
+def read_options(kind: type[S], options: dict[str, Any]) -> S:
+    """Return the settings that a call asks for; None always selects the default."""
+    domains = _domains(kind)
+    if unknown := [name for name in options if name not in domains and name not in SCIPY_OPTIONS]:
+        _warn_unknown(unknown, [*domains, *SCIPY_OPTIONS])
+    values = {}
+    # scipy's names come last: there, `tol` is only the default of `ftol` and its kin.
+    for name in sorted(options, key=SCIPY_OPTIONS.__contains__):
+        target = next((t for t in SCIPY_OPTIONS.get(name, (name,)) if t in domains), None)
+        if target is not None and options[name] is not None:
+            value = _converted(name, options[name], domains[target])
+            values[target] = max(value, values.get("disp", 0)) if target == "disp" else value
+    if values.get("disp") and options.get("iprint") is not None:
+        values["disp"] = max(options["iprint"], 0)
+    return kind(**values)
+
+
+@cache
+def _domains(kind: type[Settings]) -> dict[str, Domain]:
+    return {field.name: field.metadata["domain"] for field in fields(kind)}
+
+
+def _converted(name: str, value: Any, domain: Domain) -> Any:
+    try:
+        return domain.convert(value)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Option {name!r} must be {domain.description}, not {value!r:.60}.") from None
+
+
+def _warn_unknown(unknown: list[str], known: list[str]) -> None:
+    nearest = [difflib.get_close_matches(name, known, 1, 0)[0] for name in unknown]
+    message = f"Unknown solver options: {', '.join(unknown)}. Did you mean {', '.join(nearest)}?"
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("scipy_extra_methods.", "scipy.optimize._")
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, OptimizeWarning, stacklevel=level)

@@ -1,0 +1,130 @@
+"""The `OptimizeResult` of a run, with the fields that users of scipy's methods read."""
+
+import time
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import Array, largest, norm_inf
+from ..methods.iterate import Iterate
+from ..problem.model import Function, Model
+from ..problem.problem import Problem
+from ..status import Status, Stop
+from .driver import Run
+
+MESSAGES = {
+    Status.CONVERGED: "Optimization terminated successfully.",
+    Status.TARGET_REACHED: "A feasible point with a value of at most `f_target` was found.",
+    Status.INFEASIBLE: "No feasible point was found.",
+    Status.NO_PROGRESS: "No further progress is possible, and the point is not a solution.",
+    Status.ITERATION_LIMIT: "Iteration limit reached. Raise `maxiter`, or go on from `result.x`.",
+    Status.EVALUATION_LIMIT: "Evaluation limit reached. Raise `maxfev`, or go on from `result.x`.",
+    Status.TIME_LIMIT: "Time limit reached. Raise `maxtime`, or go on from `result.x`.",
+    Status.UNBOUNDED: "The problem appears to be unbounded.",
+    Status.NOT_FINITE: "The run could not start.",
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}
+
+
+def not_started(model: Model, method: str) -> OptimizeResult:
+    """Return the result for a start that holds NaN or inf, at which nothing is called."""
+    j = np.flatnonzero(~np.isfinite(np.clip(model.x0, model.lower, model.upper)))[0]
+    stop = Stop(Status.NOT_FINITE, f"x0[{j}] is {model.x0[j]}; give a finite start.")
+    counts = dict.fromkeys(("nit", "nfev", "njev"), 0)
+    return OptimizeResult(_verdict(stop), x=model.x0, fun=np.nan, maxcv=np.nan, method=method, **counts)
+
+
+def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
+    """Return the result of a run that ended with `stop`."""
+    problem, evaluator = run.problem, run.problem.evaluator
+    point = run.judge.final_point(stop.status)
+    x, maxcv = problem.expand(point.x).copy(), largest(point.violation)
+    bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
+    result = OptimizeResult(
+        _verdict(stop),
+        fun=point.outputs.item(0),
+        x=x,
+        nit=run.nit,
+        nfev=evaluator.calls[0],
+        njev=problem.derivatives.count,
+        maxcv=maxcv,
+        **_derivative_fields(problem, run.judge.derivatives_at(point)),
+        nqp=problem.qp.count,
+        nqp_reused=problem.qp.reused,
+        method=method,
+        # trust-constr's names
+        niter=run.nit,
+        nhev=0,
+        constr=_by_constraint(problem, bodies, x.copy()),
+        constr_violation=maxcv,
+        constr_nfev=_counts(problem, evaluator.calls),
+        constr_njev=_counts(problem, evaluator.derivative_calls),
+        constr_nhev=_counts(problem, [0] * len(evaluator.calls)),
+        execution_time=time.perf_counter() - run.began,
+    )
+    if run.settings.history:
+        result.update(history=run.history)
+    run.progress.summary(result)
+    return result
+
+
+def _verdict(stop: Stop) -> dict[str, Any]:
+    return {
+        "message": f"{MESSAGES[stop.status]} {stop.detail}".rstrip(),
+        "success": stop.status in (Status.CONVERGED, Status.TARGET_REACHED),
+        "status": stop.status,
+    }
+
+
+def _by_constraint(problem: Problem, bodies: Array, of_bounds: Array) -> list[Array]:
+    """Split a vector as trust-constr does: a part for each constraint, then one for the bounds."""
+    return [bodies[part] for part in problem.rows.slices] + [of_bounds] * problem.model.has_bounds
+
+
+def _counts(problem: Problem, calls: list[int]) -> list[int]:
+    remaining = iter(calls[1:])
+    counts = [next(remaining) if isinstance(c.body, Function) else 0 for c in problem.model.constraints]
+    return counts + [0] * problem.model.has_bounds
+
+
+def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, Any]:
+    if iterate is None:
+        return {}
+    point = iterate.point
+    gradient, forces, residual = np.zeros((3, problem.free.size))
+    gradient[problem.free], forces[problem.free] = point.gradient, iterate.bound_multipliers
+    residual[problem.free] = point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
+    v = problem.rows.per_body(iterate.multipliers)
+    if problem.n < problem.free.size:  # fixed variables are never differenced
+        fixed = ~problem.free
+        slopes = problem.derivatives.along_fixed(point)
+        gradient[fixed] = slopes[0]
+        normals = np.concatenate((problem.rows.linear_bodies[:, fixed], slopes[1:]))
+        forces[fixed] = -(slopes[0] + v[v != 0] @ normals[v != 0])
+    return {
+        "jac": gradient,
+        "optimality": norm_inf(residual),
+        "multipliers": _slsqp_multipliers(problem, iterate.multipliers),
+        "v": _by_constraint(problem, v, forces),
+        "grad": gradient.copy(),
+        "lagrangian_grad": residual,
+    }
+
+
+def _slsqp_multipliers(problem: Problem, multipliers: Array) -> Array:
+    """Order and sign the multipliers as SLSQP does.
+
+    Equalities come first. Then each constraint gives its lower rows and its upper rows, except
+    that the inequalities of a constraint that also has equalities come last of all.
+    """
+    rows = problem.rows
+    owner = np.empty(rows.body_count, int)
+    for k, part in enumerate(rows.slices):
+        owner[part] = k
+    owner = owner[rows.source]
+    mixed = np.zeros(len(rows.slices), bool)
+    mixed[owner[rows.equality]] = True
+    group = np.where(rows.equality, 0, 1 + mixed[owner])
+    order = np.lexsort((rows.source, rows.sign, owner, group))
+    return np.where(rows.equality, -multipliers, multipliers)[order] + 0.0

@@ -1,0 +1,162 @@
+"""From the arguments of `scipy.optimize.minimize` to a `Model`, with errors that name them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from ..arrays import Array, all_finite
+from ..problem.model import Constraint, Function, Model, as_floats
+
+NO_LIMIT = 1e20  # a limit this large stands for infinity
+SCHEMES = ("2-point", "3-point", "cs")
+
+
+def translate(fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any) -> Model:
+    """Check the user's arguments and copy them into the internal form."""
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
+    start = np.atleast_1d(as_floats(x0, "x0"))
+    if start.ndim != 1:
+        raise ValueError(f"x0 must have one dimension, but has shape {start.shape}.")
+    if not start.size:
+        raise ValueError("x0 is empty: there must be at least one variable.")
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Function("fun", fun, jac if callable(jac) else None, args)
+    lower, upper = _bounds(bounds, start.size)
+    translated = tuple(_constraint(item, name, start.size) for name, item in _named(constraints))
+    return Model(objective, translated, start, lower, upper, bounds is not None)
+
+
+def _limits(values: Any, sign: float, name: str) -> Array:
+    """Read lower (sign -1) or upper (sign 1) limits; NaN and huge numbers mean no limit."""
+    limits = as_floats(values, name).ravel()
+    return np.where(sign * limits < NO_LIMIT, limits, sign * np.inf)
+
+
+def _bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _pairs(bounds)
+    lower, upper = _limits(sides[0], -1, "bounds.lb"), _limits(sides[1], 1, "bounds.ub")
+    for side in (lower, upper):
+        if side.size not in (1, n):
+            raise ValueError(f"bounds has {side.size} entries, but x0 has {n}.")
+    if lower.size != n or upper.size != n:
+        lower, upper = np.resize(lower, n), np.resize(upper, n)
+    crossed = ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0]
+    if crossed.size:
+        j = crossed[0]
+        raise ValueError(
+            f"bounds leave no room for x[{j}]: lb = {lower[j]:g} and ub = {upper[j]:g}. "
+            "An upper bound must not be less than the corresponding lower bound."
+        )
+    return lower, upper
+
+
+def _pairs(bounds: Any) -> tuple[list[float], list[float]]:
+    if hasattr(bounds, "to_numpy"):  # iterating over a table would give its column names
+        bounds = bounds.to_numpy()
+    if not isinstance(bounds, Iterable) or isinstance(bounds, str | Mapping):
+        raise TypeError(f"bounds must be a Bounds or (min, max) pairs, not {bounds!r:.60}.")
+    lower, upper = [], []
+    for j, pair in enumerate(bounds):
+        try:
+            low, high = pair
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"bounds[{j}] must be a (min, max) pair, not {pair!r:.60}.") from None
+        lower.append(_one_limit(low, j))
+        upper.append(_one_limit(high, j))
+    return lower, upper
+
+
+def _one_limit(limit: Any, j: int) -> float:
+    if limit is None:
+        return np.nan
+    if isinstance(limit, float | int):
+        return limit
+    array = as_floats(limit, f"bounds[{j}]")
+    if array.size != 1:
+        raise ValueError(f"bounds[{j}] must hold two numbers, but holds an array of {array.size}.")
+    return float(array.item())
+
+
+def _named(constraints: Any) -> list[tuple[str, Any]]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
+        return [("constraints", constraints)]
+    return [(f"constraints[{k}]", item) for k, item in enumerate(constraints)]
+
+
+def _constraint(item: Any, name: str, n: int) -> Constraint:
+    if isinstance(item, Mapping):
+        return _from_dict(item, name)
+    if not isinstance(item, LinearConstraint | NonlinearConstraint):
+        hint = " Pass it as `bounds`." if isinstance(item, Bounds) else ""
+        raise TypeError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+            f"not {type(item).__name__}.{hint}"
+        )
+    limits = _limits(item.lb, -1, f"{name}.lb"), _limits(item.ub, 1, f"{name}.ub")
+    kept = np.array(item.keep_feasible, dtype=bool).ravel()
+    if isinstance(item, LinearConstraint):
+        return Constraint(name, _matrix(item.A, name, n), *limits, kept)
+    step = item.finite_diff_rel_step
+    return Constraint(
+        name,
+        _function(name, item.fun, item.jac, ()),
+        *limits,
+        kept,
+        central=_wants_central(item.jac),
+        relative_step=None if step is None else _step(step, name),
+    )
+
+
+def _step(step: Any, name: str) -> Array:
+    steps = np.abs(as_floats(step, f"{name}.finite_diff_rel_step")).ravel()
+    if not (all_finite(steps) and steps.all()):
+        raise ValueError(f"{name}.finite_diff_rel_step must be finite and not zero.")
+    return steps
+
+
+def _matrix(given: Any, name: str, n: int) -> Array:
+    matrix = np.atleast_2d(as_floats(given, f"{name}.A"))
+    if matrix.ndim != 2 or matrix.shape[1] != n:
+        raise ValueError(f"{name}.A has shape {matrix.shape}, but x0 has {n} entries.")
+    if not all_finite(matrix):
+        raise ValueError(f"{name}.A holds NaN or inf.")
+    return matrix
+
+
+def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
+    if "type" not in item:
+        raise KeyError(f"{name} has no 'type'; give 'eq' or 'ineq'.")
+    kind = item["type"]
+    if not isinstance(kind, str):
+        raise TypeError(f"The 'type' of {name} must be the string 'eq' or 'ineq', not {kind!r}.")
+    if kind.lower() not in ("eq", "ineq"):
+        raise ValueError(f"Unknown constraint type {kind!r} in {name}; give 'eq' or 'ineq'.")
+    if "fun" not in item:
+        raise ValueError(f"{name} has no 'fun'.")
+    args = item.get("args", ())
+    if not isinstance(args, Iterable):
+        raise TypeError(f"The 'args' of {name} must be a tuple, such as ({args!r:.40},).")
+    function = _function(name, item["fun"], item.get("jac"), tuple(args))
+    upper = np.array([0.0 if kind.lower() == "eq" else np.inf])
+    central = _wants_central(item.get("jac"))
+    return Constraint(name, function, np.zeros(1), upper, np.zeros(1, bool), central)
+
+
+def _function(name: str, fun: Any, jac: Any, args: tuple[Any, ...]) -> Function:
+    if not callable(fun):
+        raise TypeError(f"The fun of {name} must be callable, not {type(fun).__name__}.")
+    if not (callable(jac) or jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
+        raise ValueError(f"The jac of {name} must be callable or one of {SCHEMES}, not {jac!r:.60}.")
+    return Function(name, fun, jac if callable(jac) else None, args)
+
+
+def _wants_central(jac: Any) -> bool:
+    # Functions only ever get real arrays, so the nearest thing to a complex step is used.
+    return isinstance(jac, str) and jac != "2-point"

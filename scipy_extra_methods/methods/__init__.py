@@ -1,0 +1,1 @@
+"""One module or folder for each paper. A method yields iterates, and knows nothing of limits."""

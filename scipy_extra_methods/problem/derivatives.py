@@ -1,0 +1,251 @@
+"""First derivatives: the user's where given, else differences as fine as the run needs."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import EPS, TINY, Array, Mask, all_finite, largest
+from ..settings import Settings
+from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
+from .model import Function
+from .noise import measure_noise
+from .point import LinearizedPoint, Point
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+WIDEST_STEP = 0.1  # relative, however noisy the values are
+VISIBLE = 1e3  # a change this many times the rounding error is a measurement
+GROWTH = 1e4  # of a step that changed nothing
+SIGNIFICANT = 3.0  # a step or a noise level that changes by less is not worth a new start
+
+
+class Derivatives:
+    """Linearises points, and keeps the state of the differences and of the noise estimate."""
+
+    def __init__(self, problem: "Problem", settings: Settings) -> None:
+        self._problem, evaluator = problem, problem.evaluator
+        functions = evaluator.functions
+        self.given = [k for k in evaluator.everything if functions[k].jac is not None]
+        self.differenced = [k for k in evaluator.everything if functions[k].jac is None]
+        self.count = 0
+        self.noise = np.zeros(evaluator.output_count)  # measured or given, for each output
+        self.noise[0] = self._given_noise = settings.noise or 0.0
+        self.measured_at: Array | None = None
+
+        nonlinear = [c for c in problem.model.constraints if isinstance(c.body, Function)]
+        self.central = bool(settings.noise) or any(c.central for c in nonlinear)
+        self._central_step = CENTRAL_STEP
+        self._absolute_step = problem.per_variable(settings.eps, "eps")
+        asked = [settings.finite_diff_rel_step, *(c.relative_step for c in nonlinear)]
+        steps = [problem.per_variable(s, "finite_diff_rel_step") for s in asked if s is not None]
+        self._relative_step = np.max(steps, axis=0) if steps else None
+
+        self.is_differenced = np.zeros(evaluator.output_count, bool)  # for each output
+        for k in self.differenced:
+            self.is_differenced[evaluator.slices[k]] = True
+        self._last: LinearizedPoint | None = None
+        self._calibrated = False
+        self._unrestricted: tuple[Array, Array] | None = None
+
+    def linearize(self, point: Point) -> LinearizedPoint | None:
+        """Return the point with its derivatives, or None if they are not finite."""
+        if self._last is not None and self._last.x is point.x:
+            return self._last
+        problem = self._problem
+        self.count += 1
+        slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
+        self._unrestricted = (point.x, slopes)
+        slopes, wanted = problem.restrict(slopes), self.differenced
+        if not all_finite(slopes):  # as a square root's is at zero: differences may still serve
+            parts = problem.evaluator.slices
+            wanted = [k for k in problem.evaluator.everything if k in wanted or not all_finite(slopes[parts[k]])]
+        if wanted and not self._fill(slopes, point, wanted):
+            return None
+        if not self._calibrated:
+            self._calibrated = True
+            self._calibrate(slopes, point, wanted)
+        self._last = self._assemble(point, slopes, self.steps(point.x) if wanted else None)
+        return self._last
+
+    def given_only(self, point: Point) -> LinearizedPoint:
+        """Return the point with the user's derivatives, without evaluating anything else."""
+        self.count += bool(self.given)
+        slopes = self._problem.evaluator.jacobian(self._problem.expand(point.x), self.given)
+        self._unrestricted = (point.x, slopes)
+        return self._assemble(point, self._problem.restrict(slopes), None)
+
+    def unknown(self, point: Point) -> LinearizedPoint:
+        """Return the point with NaN for its derivatives."""
+        return self._assemble(point, np.full((self.noise.size, self._problem.n), np.nan), None)
+
+    def along_fixed(self, point: Point) -> Array:
+        """Return the outputs' slopes along the fixed variables; NaN unless the user gives them."""
+        problem = self._problem
+        slopes = np.full((self.noise.size, problem.free.size), np.nan)
+        if self._unrestricted is not None and self._unrestricted[0] is point.x:
+            slopes = self._unrestricted[1]
+        elif point.f < np.inf:
+            slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
+        return np.where(self.is_differenced[:, None], np.nan, slopes)[:, ~problem.free]
+
+    def _assemble(self, point: Point, slopes: Array, spacing: Array | None) -> LinearizedPoint:
+        problem, rows = self._problem, self._problem.rows
+        x, jacobian = point.x, rows.jacobian(problem.linear_bodies, slopes[1:])
+        size, steepness, distance = problem.scale.size(x), np.abs(jacobian), np.abs(x)
+        f_noise = EPS * (abs(point.f) + np.abs(slopes[0]) @ distance)
+        c_noise = EPS * (steepness @ distance + np.abs(point.c) + problem.constant_terms)
+        if self.measured_at is not None:
+            c_noise = np.maximum(c_noise, self.for_rows(self.noise))
+        return LinearizedPoint(
+            *(x, point.f, point.c, point.violation, point.outputs),
+            gradient=slopes[0],
+            jacobian=jacobian,
+            size=size,
+            row_size=steepness @ size,
+            f_noise=max(f_noise, self.noise[0]),
+            c_noise=c_noise,
+            spacing=spacing,
+        )
+
+    def for_rows(self, per_output: Array | Mask) -> Array:
+        """Spread a figure for each output over the rows; linear rows get zero."""
+        rows = self._problem.rows
+        return np.concatenate((np.zeros(len(rows.linear_bodies)), per_output[1:]))[rows.source]
+
+    def steps(self, x: Array) -> Array:
+        """Return the difference step for each variable at x."""
+        scale = self._problem.scale
+        size = np.sqrt(np.maximum(scale.size(x), np.abs(x)) * scale.fine_size(x))
+        asked = self._absolute_step
+        if asked is None and self._relative_step is not None:
+            asked = self._relative_step * size
+        if self.central:
+            own = self._central_step * size
+            return own if asked is None else np.maximum(own, asked)
+        return FORWARD_STEP * size if asked is None else np.maximum(asked, 16 * EPS * np.abs(x))
+
+    def turn_central(self) -> bool:
+        """Use central differences from now on; tell whether that changes anything."""
+        changed = bool(self.differenced) and not self.central
+        if changed:
+            self.central, self._last = True, None
+        return changed
+
+    def sharpen(self, point: LinearizedPoint) -> bool:
+        """Measure the noise at a point and fit the differences to it; tell if much changed."""
+        changed = self.turn_central()
+        if self.measured_at is not point.x:
+            self.measured_at, self._last = point.x, None
+            line = self._problem.line_from(point)
+            before, self.noise = self.noise, measure_noise(line)
+            self.noise[0] = max(self.noise[0], self._given_noise)
+            floor = VISIBLE * EPS * np.abs(point.outputs) + TINY
+            ratio = (self.noise + floor) / (before + floor)
+            changed |= bool((np.abs(np.log(ratio)) > np.log(SIGNIFICANT)).any())
+        return self._fit_step(point) or changed
+
+    def _fit_step(self, point: Point) -> bool:
+        """Balance noise against truncation, judged by how much the outputs vary."""
+        first_step, size = self._central_step, self._problem.scale.fine_size(point.x)
+        noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self.is_differenced]
+        if not noise.size:
+            return False
+        for _ in range(4):  # a variation lost in the noise is overrated, but less each time
+            slopes = self._slopes(point, self.differenced)
+            variation = np.nan_to_num(np.abs(slopes.first) * size + np.abs(slopes.second) * size**2)
+            variation = variation.max(axis=1)
+            share = largest(noise / np.maximum(variation, noise + TINY) * (variation > 0))
+            step = min(max(share ** (1 / 3), CENTRAL_STEP), WIDEST_STEP)
+            if noise[0] > VISIBLE * EPS * abs(point.f) and not variation[0]:
+                step = min(10 * self._central_step, WIDEST_STEP)
+            if 1 / 2 < step / self._central_step < 2:
+                break
+            self._central_step, self._last = step, None
+        return self._central_step != first_step
+
+    def _outputs_of(self, wanted: Sequence[int]) -> Mask:
+        if wanted is self.differenced:
+            return self.is_differenced
+        chosen = np.zeros(self.noise.size, bool)
+        for k in wanted:
+            chosen[self._problem.evaluator.slices[k]] = True
+        return chosen
+
+    def _slopes(
+        self,
+        point: Point,
+        wanted: Sequence[int],
+        columns: Mask | None = None,
+        steps: Array | None = None,
+    ) -> Slopes:
+        problem, chosen = self._problem, self._outputs_of(wanted)
+        return differentiate(
+            partial(problem.sample, wanted=wanted, chosen=chosen),
+            point.x,
+            point.outputs[chosen],
+            self.steps(point.x) if steps is None else steps,
+            (problem.lower, problem.upper),
+            self.central,
+            columns,
+        )
+
+    def _fill(self, slopes: Array, point: Point, wanted: Sequence[int]) -> bool:
+        """Put differences into `slopes`; tell whether every entry is finite."""
+        slopes[self._outputs_of(wanted)] = self._slopes(point, wanted).first
+        if self._problem.guarded and all_finite(slopes[1:]) and not all_finite(slopes[0]):
+            self._fill_from_inside(slopes, point)
+        return all_finite(slopes)
+
+    def _fill_from_inside(self, slopes: Array, point: Point) -> None:
+        """Where kept rows block a variable both ways, difference a little further inside."""
+        problem, blocked = self._problem, ~np.isfinite(slopes[0])
+        jacobian = problem.rows.jacobian(problem.linear_bodies, slopes[1:])
+        shift = problem.inward(point, jacobian, 2.5 * self.steps(point.x) * blocked)
+        if shift is None:
+            return
+        # A second base, twice as far in, takes the shift's first-order error out again.
+        multiples, weights = ((1, 2), (2, -1)) if self.central else ((1,), (1,))
+        bases = problem.evaluate_all([point.x + k * shift for k in multiples])
+        gradients = [self._slopes(base, [0], blocked).first[0] for base in bases]
+        slopes[0, blocked] = np.dot(weights, gradients)[blocked]
+
+    def _calibrate(self, slopes: Array, point: Point, wanted: Sequence[int]) -> None:
+        """Set the variables' sizes at the start, and difference again if they were far off."""
+        problem, scale = self._problem, self._problem.scale
+        if wanted and not scale.given:
+            self._lengthen_unseen(slopes, point, wanted)
+        values = np.append(point.f, point.c)
+        for _ in range(3):
+            before = self.steps(point.x) if wanted else 1.0
+            rows = problem.rows.jacobian(problem.linear_bodies, slopes[1:])
+            scale.calibrate(values, np.concatenate((slopes[:1], rows)))
+            if not wanted:
+                return
+            too_long = before > VISIBLE * self.steps(point.x)
+            if not too_long.any():
+                return
+            self._replace(slopes, wanted, self._slopes(point, wanted, too_long).first, too_long)
+
+    def _lengthen_unseen(self, slopes: Array, point: Point, wanted: Sequence[int]) -> None:
+        """Lengthen steps that changed nothing, to tell a huge scale from a zero slope."""
+        chosen, steps, scale = self._outputs_of(wanted), self.steps(point.x), self._problem.scale
+        rounding = VISIBLE * EPS * np.abs(point.outputs[chosen])[:, None]
+        unseen = (np.abs(slopes[chosen]) * steps <= rounding).all(axis=0) & rounding.any()
+        for _ in range(3):
+            steps = steps * GROWTH
+            unseen &= steps < scale.width
+            if not unseen.any():
+                return
+            far = self._slopes(point, wanted, unseen, steps).first
+            seen = unseen & (np.abs(far) * steps > rounding).any(axis=0)
+            near = self._slopes(point, wanted, seen, steps / 2).first
+            straight = seen & (np.abs(far - near) <= 0.1 * np.abs(far) + rounding / steps / VISIBLE).all(axis=0)
+            self._replace(slopes, wanted, far, straight)
+            unseen &= ~seen & np.isfinite(far).all(axis=0)
+
+    def _replace(self, slopes: Array, wanted: Sequence[int], new: Array, columns: Mask) -> None:
+        chosen = self._outputs_of(wanted)
+        slopes[chosen] = np.where(columns & np.isfinite(new), new, slopes[chosen])

@@ -1,0 +1,34 @@
+"""The noise in function values, from a difference table (Moré and Wild)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array
+
+POINTS = 9
+ORDER = 4  # differences of this order hold nothing of a smooth function at the spacings below
+# Relative to the variables' sizes. Close points keep kinks and fine structure out of the table;
+# wider ones are used only for values that repeat, as single-precision ones do.
+SPACINGS = (1e-7, 1e-5, 1e-3)
+
+
+def measure_noise(along: Callable[[Array], Array]) -> Array:
+    """Return the standard deviation of the noise in each output.
+
+    `along` maps distances on a line to the outputs there, one row for each distance.
+    """
+    noise, unknown = np.zeros(0), np.ones(1, bool)
+    for spacing in SPACINGS:
+        table = along(spacing * np.arange(1.0, POINTS + 1))
+        squares = np.diff(table, ORDER, axis=0) ** 2
+        finite = np.isfinite(squares)
+        mean = np.where(finite, squares, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+        level = np.sqrt(mean / math.comb(2 * ORDER, ORDER))
+        repeats = np.count_nonzero(np.diff(table, axis=0) == 0, axis=0)
+        noise = np.where(unknown, level, noise) if noise.size else level
+        unknown = unknown & (repeats > POINTS // 3)
+        if not unknown.any():
+            break
+    return noise

@@ -1,0 +1,142 @@
+"""The problem as methods see it."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import EPS, TINY, Array, Mask, all_finite, clipped
+from ..settings import Settings
+from ..subproblems.qp import QPSolver
+from .derivatives import Derivatives
+from .evaluator import Evaluator
+from .model import Model
+from .point import LinearizedPoint, Point
+from .scale import Scale
+
+
+class Problem:
+    """Minimise f(x) subject to rows ``c(x) <= 0`` or ``c(x) = 0`` and ``lower <= x <= upper``.
+
+    x holds only the variables that are not fixed. Building the problem calls the constraints at
+    the start, but not yet the objective.
+    """
+
+    def __init__(self, model: Model, settings: Settings, evaluator: Evaluator) -> None:
+        self.model, self.evaluator = model, evaluator
+        self.qp = QPSolver(settings.qp_reuse)
+        self._seed = settings.rng
+        self._template = clipped(model.x0, model.lower, model.upper) + 0.0
+        self.free = model.lower < model.upper
+        self.n = int(np.count_nonzero(self.free))
+        self._all_free = self.n == model.x0.size
+        self.x0, self.lower, self.upper = map(self.restrict, (self._template, model.lower, model.upper))
+        x_scale = self.per_variable(settings.x_scale, "x_scale")
+        self.scale = Scale(self.x0, self.lower, self.upper, x_scale)
+
+        self.rows = rows = evaluator.begin(self._template)
+        self.linear_bodies = self.restrict(rows.linear_bodies)
+        self.constant_terms = np.abs(rows.limit)  # what x's share of a row is rounded against
+        if not self._all_free:
+            fixed = np.abs(rows.linear_bodies) @ np.abs(np.where(self.free, 0.0, self._template))
+            self.constant_terms[rows.linear] += fixed[rows.source[rows.linear]]
+        self.guarded = bool(np.count_nonzero(rows.kept))
+        if self.guarded:
+            evaluator.guard(rows)
+        self.derivatives = Derivatives(self, settings)
+        self.linearize = self.derivatives.linearize
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """The run's own source of random numbers."""
+        return self._seed or np.random.default_rng(0)
+
+    def per_variable(self, values: Array | None, name: str) -> Array | None:
+        """Broadcast an option over the user's variables, and keep the free ones."""
+        if values is None:
+            return None
+        if values.size not in (1, self.free.size):
+            raise ValueError(
+                f"Option {name!r} has {values.size} entries, but x0 has {self.free.size}."
+            )
+        return np.broadcast_to(values, self.free.shape)[self.free]
+
+    def restrict(self, array: Array) -> Array:
+        """Keep the columns of the free variables."""
+        return array if self._all_free else array[..., self.free]
+
+    def expand(self, x: Array) -> Array:
+        """Put the fixed variables back into a point."""
+        if self._all_free:
+            return x
+        full = self._template.copy()
+        full[self.free] = x
+        return full
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate every function at x, moved inside the bounds."""
+        return self.evaluate_all((x,))[0]
+
+    def evaluate_all(self, points: Sequence[Array] | Array) -> list[Point]:
+        """Evaluate a batch of points, which workers may share out."""
+        inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]  # + 0.0 ends -0.0
+        outputs = self.evaluator.outputs([self.expand(x) for x in inside])
+        return [self._point(x, values) for x, values in zip(inside, outputs, strict=True)]
+
+    def unevaluated(self) -> Point:
+        """Return the start with its constraints' values, without calling the objective."""
+        wanted = self.evaluator.everything[:-1]
+        return self._point(self.x0, self.evaluator.outputs([self._template], wanted)[0])
+
+    def sample(self, points: Array, wanted: Sequence[int], chosen: Mask) -> Array:
+        """Return the `chosen` outputs at a stack of points, calling only the wanted functions."""
+        outputs = self.evaluator.outputs([self.expand(x) for x in points], wanted)
+        return np.array(outputs).reshape(len(points), -1)[:, chosen]
+
+    def seen(self) -> tuple[Array, Array, Array]:
+        """Return x, f and the rows' values at every remembered point where all are finite."""
+        cache = self.evaluator.cache
+        full = np.frombuffer(b"".join(cache)).reshape(len(cache), -1)
+        outputs = np.array(list(cache.values()))
+        finite = np.isfinite(outputs).all(axis=1)
+        full, outputs = full[finite], outputs[finite]
+        return self.restrict(full), outputs[:, 0], self.rows.values(full, outputs[:, 1:])
+
+    def inward(self, point: Point, jacobian: Array, room: Array) -> Array | None:
+        """Return a short shift after which any one variable can move by `room` past no kept row."""
+        kept, unit = self.rows.kept, self.scale.size(point.x)
+        margin = (np.abs(jacobian[kept]) * room).max(axis=1)
+        box = (self.lower - point.x) / 2, (self.upper - point.x) / 2
+        limits, never = -point.c[kept] - margin, np.zeros(margin.size, bool)
+        shift = self.qp.project(np.zeros(self.n), jacobian[kept], limits, never, box, unit)
+        return None if shift is None else shift.x
+
+    def open_direction(self, point: LinearizedPoint, length: float) -> Array:
+        """Return a random direction, of the variables' size, that is open for `length`."""
+        size = self.scale.fine_size(point.x)
+        direction = size * self.rng.uniform(0.5, 1.0, self.n) * self.rng.choice((-1, 1), self.n)
+        end = point.x + length * direction
+        direction[(end < self.lower) | (end > self.upper)] *= -1
+        if self.guarded:
+            moved = Point(point.x + length * direction, point.f, point.c + length * point.jacobian @ direction, point.violation, point.outputs)
+            shift = self.inward(moved, point.jacobian, length * size)
+            direction += 0.0 if shift is None else shift / length
+        return direction
+
+    def line_from(self, point: LinearizedPoint) -> Callable[[Array], Array]:
+        """Return a map from short distances along a random open direction to the outputs there."""
+
+        def along(distances: Array) -> Array:
+            direction = self.open_direction(point, float(distances.max()))
+            points = self.evaluate_all(point.x + distances[:, None] * direction)
+            return np.array([p.outputs for p in points])
+
+        return along
+
+    def _point(self, x: Array, outputs: Array) -> Point:
+        c = self.rows.values(self.expand(x), outputs[1:])
+        f = outputs.item(0)
+        if not (math.isfinite(f) and all_finite(c)):
+            f = math.inf
+        return Point(x, f, c, self.rows.violation(c), outputs)

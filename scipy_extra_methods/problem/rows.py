@@ -1,0 +1,90 @@
+"""The map between the user's two-sided constraints and the internal one-sided rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from .model import Constraint, Function
+
+
+class Rows:
+    """Rows ``c(x) <= 0`` and ``c(x) = 0``, the linear ones first.
+
+    The bodies of all constraints are stacked, the linear ones first, into one vector. Row i is
+    ``sign[i] * (bodies[source[i]] - limit[i])``. A body with two limits gives two rows, and one
+    with none gives no row.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], sizes: Sequence[int], n: int) -> None:
+        self.constraints = constraints
+        order = sorted(range(len(sizes)), key=lambda k: isinstance(constraints[k].body, Function))
+        self.slices = [slice(0)] * len(sizes)  # where each constraint lies among the bodies
+        self.body_count = total = sum(sizes)
+        lower, upper, kept = np.empty(total), np.empty(total), np.empty(total, bool)
+        matrices, end = [np.empty((0, n))], 0
+        for k in order:
+            constraint, part = constraints[k], slice(end, end + sizes[k])
+            self.slices[k], end = part, part.stop
+            try:
+                lower[part], upper[part] = constraint.lower, constraint.upper
+                kept[part] = constraint.keep_feasible
+            except ValueError:
+                raise ValueError(
+                    f"{constraint.name} has {sizes[k]} rows, but its lb, ub and keep_feasible "
+                    f"have {constraint.lower.size}, {constraint.upper.size} and "
+                    f"{constraint.keep_feasible.size} entries."
+                ) from None
+            if not isinstance(constraint.body, Function):
+                matrices.append(constraint.body)
+        self.linear_bodies = np.concatenate(matrices)
+        self.lower, self.upper = lower, upper
+        self.crossed = ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0]
+
+        fixed = lower == upper
+        present = np.array([np.isfinite(lower) & ~fixed, np.isfinite(upper)]).T
+        self.source, is_upper = present.nonzero()
+        self.sign = 2.0 * is_upper - 1
+        self.limit = np.where(is_upper, upper[self.source], lower[self.source])
+        self.equality = fixed[self.source]
+        self.kept = kept[self.source] & ~self.equality  # the objective is not called beyond these
+        self.linear = self.source < len(self.linear_bodies)
+        self.linear_count = int(np.count_nonzero(self.linear))
+        self.count = self.source.size
+        self._floor = np.where(self.equality, -1.0, 0.0)
+
+    def values(self, x: Array, nonlinear: Array) -> Array:
+        """Return the rows at the full-length x, or at each x of a stack."""
+        bodies = np.concatenate((x @ self.linear_bodies.T, nonlinear), axis=-1)
+        return self.sign * (bodies.take(self.source, -1) - self.limit)
+
+    def jacobian(self, linear: Array, nonlinear: Array) -> Array:
+        """Return the rows' Jacobian from those of the bodies."""
+        return self.sign[:, None] * np.concatenate((linear, nonlinear)).take(self.source, 0)
+
+    def violation(self, values: Array) -> Array:
+        """Return by how much each row is violated."""
+        return np.maximum(values, self._floor * values)
+
+    def per_body(self, multipliers: Array) -> Array:
+        """Gather the rows' multipliers: negative at a lower limit, positive at an upper one."""
+        return np.bincount(self.source, self.sign * multipliers, self.body_count).astype(float)
+
+    def describe(self, rows: Indices | Sequence[int]) -> str:
+        """Name rows in the user's terms."""
+        return self.describe_bodies(self.source[rows])
+
+    def describe_bodies(self, bodies: Indices, most: int = 5) -> str:
+        """Name entries of the stacked bodies in the user's terms."""
+        names = [self._name(body) for body in dict.fromkeys(bodies.tolist())]
+        rest = f" and {len(names) - most} more" if len(names) > most else ""
+        return ", ".join(names[:most]) + rest
+
+    def _name(self, body: int) -> str:
+        constraint, part = next(
+            pair
+            for pair in zip(self.constraints, self.slices, strict=True)
+            if pair[1].start <= body < pair[1].stop
+        )
+        single = part.stop - part.start == 1
+        return constraint.name if single else f"row {body - part.start} of {constraint.name}"

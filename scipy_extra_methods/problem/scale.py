@@ -1,0 +1,58 @@
+"""Typical sizes of the variables, from which every other scale follows.
+
+Nothing is transformed. Methods work in the user's units and measure with these sizes, so a size
+can be revised at any time and no point is disturbed by rounding.
+"""
+
+import os
+import numpy as np
+
+from ..arrays import TINY, Array, clipped
+
+NEGLIGIBLE = float(os.environ.get('NEG',1e-2))  # a start this far below the size at which a variable matters says nothing
+SIMILAR = float(os.environ.get('SIM',10))  # sizes within this factor of their middle are taken to be the same
+
+
+class Scale:
+    """Sizes of the variables, from the start, the bounds and the first derivatives."""
+
+    def __init__(self, x0: Array, lower: Array, upper: Array, given: Array | None) -> None:
+        self.width = upper - lower
+        self.given = given is not None
+        self._guessed = x0 == 0
+        if given is None:
+            given = np.where(self._guessed, np.minimum(self.width, 1.0), np.abs(x0))
+        self.set(given)
+
+    def set(self, typical: Array) -> None:
+        """Adopt new typical sizes."""
+        self.typical = np.minimum(typical, self.width)
+        self._least = self.typical if self.given else np.minimum(self.typical, 1.0)
+
+    def size(self, x: Array) -> Array:
+        """Return generous sizes at x: how far each variable may well have to move."""
+        return clipped(np.abs(x), self.typical, self.width)
+
+    def fine_size(self, x: Array) -> Array:
+        """Return cautious sizes at x, which forget a start that was far too large."""
+        return clipped(np.abs(x), self._least, self.width)
+
+    def calibrate(self, values: Array, jacobian: Array) -> None:
+        """Size the variables that start at or near zero by their effect on the functions.
+
+        Such a variable gets the size at which it changes some function as much as that
+        function's value, or the other variables, do.
+        """
+        if self.given:
+            return
+        typical, slopes = self.typical, np.abs(jacobian)
+        effects = slopes * np.where(self._guessed, 0.0, typical)
+        magnitudes = np.maximum(np.abs(values), effects.max(axis=1))[:, None]
+        reach = np.where(slopes * magnitudes > 0, magnitudes / (slopes + TINY), np.inf).min(axis=0)
+        seen = np.isfinite(reach)
+        typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
+        typical = np.where(seen & self._guessed, reach, typical)
+        typical = np.minimum(typical, self.width)
+        logs = np.log(typical)
+        middle = np.exp(logs.sum() / logs.size)
+        self.set(clipped(np.full(typical.size,middle), typical / SIMILAR, typical * SIMILAR))

@@ -1,0 +1,112 @@
+"""Options, each declared once with its default, its range and its meaning."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+
+
+class Domain(NamedTuple):
+    """The values that an option may take."""
+
+    description: str
+    convert: Callable[[Any], Any]  # raises TypeError or ValueError for any other value
+
+
+def option(default: Any, domain: Domain, meaning: str) -> Any:
+    """Declare a field of a settings class."""
+    return field(default=default, metadata={"domain": domain, "meaning": meaning})
+
+
+def _real(value: Any) -> float:
+    if isinstance(value, str | bytes):
+        raise TypeError
+    return float(np.asarray(value, dtype=float).item())
+
+
+def _checked(convert: Callable[[Any], Any], holds: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def check(value: Any) -> Any:
+        converted = convert(value)
+        if not np.all(holds(converted)):
+            raise ValueError
+        return converted
+
+    return check
+
+
+def _count(value: Any) -> float:
+    number = _real(value)
+    return int(number) if math.isfinite(number) else number
+
+
+def _flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError
+    return bool(value)
+
+
+def _workers(value: Any) -> Any:
+    if not callable(value) and not isinstance(value, numbers.Integral):
+        raise TypeError
+    if not callable(value) and not (value == -1 or value > 0):
+        raise ValueError
+    return value
+
+
+def one_of(*choices: str) -> Domain:
+    """Return the domain of an option that names a choice."""
+    description = "one of " + ", ".join(f'"{choice}"' for choice in choices)
+    return Domain(description, _checked(str, lambda value: value in choices))
+
+
+FLAG = Domain("True or False", _flag)
+NUMBER = Domain("a number", _checked(_real, lambda v: not math.isnan(v)))
+NON_NEGATIVE = Domain("a number, zero or more", _checked(_real, lambda v: v >= 0))
+POSITIVE = Domain("a positive number", _checked(_real, lambda v: 0 < v < math.inf))
+COUNT = Domain("a count, zero or more", _checked(_count, lambda v: v >= 0))
+POSITIVE_COUNT = Domain("a count, one or more", _checked(_count, lambda v: v >= 1))
+LEVEL = Domain("0 to 3, or a bool", _checked(_count, lambda v: 0 <= v <= 3))
+SIZES = Domain(
+    "a positive number, or one for each variable",
+    _checked(lambda v: np.array(v, dtype=float).ravel(), lambda v: (v > 0) & np.isfinite(v)),
+)
+SEED = Domain("a seed or a `numpy.random.Generator`", np.random.default_rng)
+WORKERS = Domain("a number of processes, -1 for all, or a map-like callable", _workers)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of every method."""
+
+    tol: float = option(1e-6, NON_NEGATIVE, "Optimality tolerance, free of units.")
+    ctol: float | None = option(
+        None,
+        NON_NEGATIVE,
+        "Largest violation allowed, in the constraints' own units. By default each row gets a "
+        "tolerance from its scale.",
+    )
+    maxiter: float | None = option(None, COUNT, "Most iterations; by default max(1000, 10 n).")
+    maxfev: float | None = option(None, POSITIVE_COUNT, "Most calls of the objective.")
+    maxtime: float | None = option(
+        None, NON_NEGATIVE, "Seconds after which no further evaluation is started."
+    )
+    f_target: float = option(-math.inf, NUMBER, "Stop at a feasible point with a value this low.")
+    x_scale: Array | None = option(None, SIZES, "Typical sizes of the variables; else estimated.")
+    noise: float | None = option(
+        None, NON_NEGATIVE, "Absolute noise in the objective's values; else estimated."
+    )
+    disp: int = option(0, LEVEL, "1 prints a summary, 2 or more also a line for each iteration.")
+    history: bool = option(False, FLAG, "Keep the iterates in `result.history`.")
+    workers: Any = option(None, WORKERS, "Evaluates batches of points in parallel.")
+    rng: Any = option(None, SEED, "Source of random directions; runs repeat without it.")
+    textbook: bool = option(False, FLAG, "Turn off what this package adds to the paper.")
+    qp_reuse: bool = option(True, FLAG, "Try the last active set before calling cvxopt.")
+    eps: Array | None = option(None, SIZES, "Absolute difference step; else from the scale.")
+    finite_diff_rel_step: Array | None = option(
+        None, SIZES, "Difference step relative to the size of each variable."
+    )

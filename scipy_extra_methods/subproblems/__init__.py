@@ -1,0 +1,1 @@
+"""Quadratic programmes and geometry, as functions of arrays."""

@@ -1,0 +1,108 @@
+"""The calls to cvxopt, whose answers serve as guesses at the active set."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxopt
+import numpy as np
+from scipy.linalg.lapack import dgeqp3
+
+from ..arrays import Array, Indices, clipped, largest, norm_inf
+from .kkt import ActiveSet, KKTSystem
+
+# A rough answer shows the active set of most problems, in half the iterations.
+ROUGH = {"abstol": 1e-3, "reltol": 1e-3, "feastol": 1e-3, "maxiters": 15}
+FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50}
+RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
+DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
+
+
+def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
+    """Yield cvxopt's answers, the cheapest first, until the caller has one that it can verify."""
+    priced = bool(np.isfinite(system.high[system.n :]).any())
+    # Ignoring the prices gives a smaller problem, and the same answer if no row is violated.
+    forms = [False, True] if priced and not expect_violation else [priced]
+    attempts = [(elastic, ROUGH) for elastic in forms] + [(priced, FINE)] * 2
+    length = _likely_length(system)
+    for elastic, options in attempts:
+        guess = _solve(system, length, elastic, options)
+        if guess is not None:
+            yield guess
+        if options is FINE:  # its tolerances are absolute: once more, at the answer's own size
+            found = 0.0 if guess is None else norm_inf(guess.values[: system.n])
+            length = found if found > 0 else 1e-4 * length
+
+
+def _likely_length(system: KKTSystem) -> float:
+    """Estimate the size of the scaled solution."""
+    n = system.n
+    gradient, limits, low, high = system.offset[:n], system.offset[n:], system.low, system.high
+    descent = clipped(-gradient, low[:n], high[:n])
+    violation = np.minimum(np.where(system.qp.equality, np.abs(limits), -limits), high[n:])
+    return max(norm_inf(descent), largest(violation)) or 1.0
+
+
+def _solve(system: KKTSystem, length: float, elastic: bool, options: Any) -> ActiveSet | None:
+    """Solve in units of `length`; return None if cvxopt fails."""
+    n, equality = system.n, system.qp.equality
+    rows, limits = -system.matrix[n:, :n], system.offset[n:] / length
+    force = max(length, norm_inf(system.offset[:n]))  # the unit of gradients and multipliers
+    hessian, gradient = system.matrix[:n, :n] * (length / force), system.offset[:n] / force
+    low, high = system.low[:n] / length, system.high[:n] / length
+
+    # A priced row gets a slack variable, and a priced equality one for each side.
+    priced = np.isfinite(system.high[n:]) & elastic
+    above, below = priced.nonzero()[0], (priced & equality).nonzero()[0]
+    if slacks := above.size + below.size:
+        owner = np.concatenate((above, below))
+        columns = np.zeros((limits.size, slacks))
+        columns[owner, np.arange(slacks)] = np.repeat([-1.0, 1.0], [above.size, below.size])
+        rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
+        gradient = np.concatenate((gradient, system.high[n:][owner] / force))
+        low, high = np.pad(low, (0, slacks)), np.pad(high, (0, slacks), constant_values=np.inf)
+
+    floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]
+    sides, exact = (~equality).nonzero()[0], _independent(rows, equality.nonzero()[0])
+    identity = np.eye(gradient.size)
+    faces = np.concatenate((rows[sides], -identity[floors], identity[ceilings]))
+    distances = np.concatenate((limits[sides], -low[floors], high[ceilings]))
+    shrink = 1 / np.maximum(distances, 1)  # far limits upset cvxopt's start
+    data = (hessian + RIDGE * identity, gradient, faces * shrink[:, None], distances * shrink)
+    try:
+        answer = cvxopt.solvers.qp(
+            *map(_matrix, (*data, rows[exact], limits[exact])),
+            options={"show_progress": False, **options},
+        )
+    except (ValueError, ArithmeticError):
+        return None
+    x, slack, dual, exact_dual = (np.array(answer[key]).ravel() for key in "xszy")
+
+    multipliers = np.zeros(limits.size)
+    multipliers[sides], multipliers[exact] = (dual * shrink)[: sides.size], exact_dual
+    values = np.concatenate((x[:n] * length, multipliers * force))
+    if not np.isfinite(values).all():
+        return None
+    touching = dual > slack
+    held = np.zeros(gradient.size, int)
+    held[floors[touching[sides.size : sides.size + floors.size]]] = -1
+    held[ceilings[touching[sides.size + floors.size :]]] = 1
+    row_state = np.zeros(limits.size, int)
+    row_state[sides[~touching[: sides.size]]] = -1
+    row_state[above[held[n : n + above.size] == 0]] = 1
+    row_state[below[held[n + above.size :] == 0]] = -1
+    return ActiveSet(values, np.concatenate((held[:n], row_state)))
+
+
+def _independent(rows: Array, chosen: Indices) -> Indices:
+    """Return a largest independent subset of the chosen rows, as cvxopt requires."""
+    if not chosen.size:
+        return chosen
+    factors, order = dgeqp3(rows[chosen].T)[:2]
+    rank = np.count_nonzero(np.abs(factors.diagonal()) > DEPENDENT)
+    return chosen[order[:rank] - 1]
+
+
+def _matrix(array: Array) -> Any:
+    if array.size:
+        return cvxopt.matrix(array)
+    return cvxopt.matrix(0.0, (0, array.shape[1] if array.ndim == 2 else 1))

@@ -1,0 +1,122 @@
+"""The one way that a method solves a QP or an LP."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import TINY, Array, Indices, Mask, all_finite, clipped
+from . import interior
+from .kkt import QP, ActiveSet, KKTSystem
+
+__all__ = ["QP", "QPSolution", "QPSolver"]
+
+# If no active set can be verified, cvxopt's own answer serves if its relative KKT error is
+# below this.
+UNPOLISHED_TOLERANCE = 1e-6
+SPARE_ROWS = 60  # with more rows than this beyond three a variable, far ones are left out
+
+
+@dataclass(slots=True)
+class QPSolution:
+    """A verified solution: ``hessian @ x + gradient + rows.T @ multipliers + bound_multipliers = 0``."""
+
+    x: Array
+    multipliers: Array
+    bound_multipliers: Array  # negative at a lower bound, positive at an upper one
+    state: Indices  # the active set, as in `ActiveSet`
+
+    def violated(self, equality: Mask) -> Mask:
+        """Mark the rows whose price was paid instead of satisfying them."""
+        state = self.state[self.x.size :]
+        return (state > 0) | (equality & (state < 0))
+
+
+class QPSolver:
+    """Solves the QPs of one run, and counts them.
+
+    cvxopt solves the first. For each later one an earlier active set is tried, and kept only if
+    the KKT check passes; otherwise cvxopt is called again.
+    """
+
+    def __init__(self, reuse: bool = True) -> None:
+        self.reuse = reuse
+        self.count = 0
+        self.reused = 0
+        self._cvxopt_calls = 0
+
+    def solve(self, qp: QP, like: QPSolution | None = None) -> QPSolution | None:
+        """Return the solution, or None if the QP is infeasible, unbounded or beyond arithmetic.
+
+        `like` is the solution of a QP of the same shape, whose active set is tried first.
+        """
+        calls = self._cvxopt_calls
+        state = None if like is None else like.state
+        many = qp.limits.size > 3 * qp.gradient.size + SPARE_ROWS
+        solution = self._solve_screened(qp, state) if many else self._solve(qp, state)
+        self.count += 1
+        self.reused += solution is not None and calls == self._cvxopt_calls
+        return solution
+
+    def project(
+        self, x: Array, rows: Array, limits: Array, equality: Mask, box: tuple[Array, Array], scale: Array
+    ) -> QPSolution | None:
+        """Find the point of a polyhedron nearest to x, with distances in units of `scale`."""
+        weights = scale**-2
+        return self.solve(QP(np.diag(weights), -weights * x, rows, limits, equality, *box))
+
+    def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
+        system = KKTSystem(qp)
+        if self.reuse and self._cvxopt_calls:
+            found = system.polish(system.equalities_only() if state is None else state)
+            if found is not None:
+                return _unscaled(system, found)
+        if not (all_finite(system.matrix) and all_finite(system.offset)):
+            return None
+        self._cvxopt_calls += 1
+        expect_violation = state is not None and bool((state[system.n :] > 0).any())
+        best, least = None, UNPOLISHED_TOLERANCE
+        for guess in interior.guesses(system, expect_violation):
+            found = system.polish(guess.state, guess.values)
+            if found is not None:
+                return _unscaled(system, found)
+            values = clipped(guess.values, system.low, system.high)
+            if (error := system.error(values)) <= least:
+                best, least = ActiveSet(values, guess.state), error
+        return None if best is None else _unscaled(system, best)
+
+    def _solve_screened(self, qp: QP, state: Indices | None) -> QPSolution | None:
+        """Solve with few rows, adding the most violated until the solution violates none."""
+        n, m = qp.gradient.size, qp.limits.size
+        state = np.concatenate((np.zeros(n, int), qp.equality - 1)) if state is None else state.copy()
+        included = qp.equality | (state[n:] >= 0)
+        lengths = np.abs(qp.rows) @ (qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale)
+        x = np.zeros(n)
+        while True:
+            depth = np.where(included, -np.inf, (qp.rows @ x - qp.limits) / (lengths + TINY))
+            included[np.argpartition(depth, -n)[-n:]] = True
+            chosen = included.nonzero()[0]
+            unknowns = np.concatenate((np.arange(n), n + chosen))
+            part = self._solve(_restricted(qp, chosen), state[unknowns])
+            if part is None:  # an LP may be bounded only by rows that were left out
+                return None if qp.scale is None else self._solve(qp, None)
+            x, state[unknowns] = part.x, part.state
+            if not (qp.rows @ x - qp.limits > qp.limit_error)[~included].any():
+                multipliers = np.zeros(m)
+                multipliers[chosen] = part.multipliers
+                return QPSolution(x, multipliers, part.bound_multipliers, state)
+
+
+def _restricted(qp: QP, chosen: Indices) -> QP:
+    by_row = ("rows", "limits", "equality", "price", "limit_error", "row_error")
+    return replace(qp, **{k: getattr(qp, k)[chosen] for k in by_row if np.ndim(getattr(qp, k))})
+
+
+def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:
+    qp, n, (z, state) = system.qp, system.n, found
+    values, held = z * system.unit, state[:n]
+    x, forces = values[:n], np.zeros(n)
+    if np.count_nonzero(held):
+        x = np.where(held < 0, qp.lower, np.where(held, qp.upper, x))  # exactly on the bound
+        residual = (system.matrix[:n] @ z + system.offset[:n]) / system.unit[:n]
+        forces = held * np.maximum(-held * residual, 0.0)
+    return QPSolution(x, values[n:], forces, state)

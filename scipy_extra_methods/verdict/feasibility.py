@@ -1,0 +1,86 @@
+"""When a point counts as feasible, and which of two points is better."""
+
+import numpy as np
+
+from ..arrays import TINY, Array, Indices
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
+from ..subproblems.qp import QP
+
+# (relative to a row's size, absolute): a row must meet both, as far as its noise allows. The
+# absolute figure can only make the test stricter; it is what `maxcv` shows to the user.
+AIMED_AT = (1e-9, 1e-8)
+ACCEPTED = (1e-7, 1e-6)  # when the method can do no better
+NOISE_MARGIN = 8.0
+REACH = 10.0  # rows conflict if their linearisations do within this many sizes of the variables
+
+
+class Feasibility:
+    """Tolerances for the rows, from their sizes at the latest linearised point."""
+
+    def __init__(self, problem: Problem, ctol: float | None) -> None:
+        self._problem, self._ctol = problem, ctol
+        self._first_size: Array | None = None
+        self.reference: LinearizedPoint | None = None
+
+    def measure_at(self, point: LinearizedPoint) -> None:
+        """Take the rows' sizes from this point."""
+        self.reference = point
+        if self._first_size is None:
+            self._first_size = np.minimum(point.row_size, 1.0)
+
+    def sizes(self) -> Array:
+        """Return the rows' sizes. One whose gradient vanishes keeps the size it had at the start."""
+        if self.reference is None or self._first_size is None:
+            rows, start = self._problem.rows, self._problem.expand(self._problem.x0)
+            terms = np.ones(rows.count)
+            terms[rows.linear] = (np.abs(rows.linear_bodies) @ np.abs(start))[rows.source[rows.linear]]
+            return terms + np.abs(rows.limit)
+        return np.maximum(self.reference.row_size, self._first_size)
+
+    def tolerance(self, strict: bool) -> Array:
+        """Return the violation allowed in each row."""
+        relative, absolute = AIMED_AT if strict else ACCEPTED
+        allowed = np.minimum(relative * self.sizes(), absolute)
+        if self._ctol is not None:
+            allowed = np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
+        if self.reference is None or (self._ctol is not None and not strict):
+            return allowed
+        allowed = np.maximum(allowed, (1 if strict else 4) * NOISE_MARGIN * self.reference.c_noise)
+        return allowed if self._ctol is None else np.minimum(allowed, self._ctol)
+
+    def holds(self, point: Point, strict: bool = False) -> bool:
+        """Tell whether a point is feasible."""
+        return np.count_nonzero(point.violation <= self.tolerance(strict)) == point.violation.size
+
+    def distance(self, violation: Array) -> Array:
+        """Return the length of the violations, each in units of its row's size."""
+        return np.linalg.norm(violation / (self.sizes() + TINY), axis=-1)
+
+    def best_seen(self, strict: bool = False) -> Point | None:
+        """Return the feasible point of least value among all evaluated, or the least infeasible."""
+        problem = self._problem
+        x, f, c = problem.seen()
+        if not f.size:
+            return None
+        violation = problem.rows.violation(c)
+        feasible = (violation <= self.tolerance(strict)).all(axis=1)
+        order = np.lexsort((f, np.where(feasible, 0.0, self.distance(violation))))
+        return problem.evaluate(x[order[0]])
+
+    def conflict(self, point: LinearizedPoint) -> tuple[Indices, Array] | None:
+        """Return the rows that cannot hold together near a point, with weights that prove it."""
+        problem, unit = self._problem, point.row_size + point.violation + TINY
+        box = problem.lower - point.x, problem.upper - point.x
+        # At these prices only a step far longer than the variables' sizes is not worth taking.
+        hessian, price = np.diag(point.size**-2), REACH**2 / unit
+        qp = QP(hessian, np.zeros(problem.n), point.jacobian, -point.c, problem.rows.equality, *box, price)
+        qp.limit_error = self.tolerance(False)
+        solution = problem.qp.solve(qp)
+        if solution is None:
+            return None
+        left = problem.rows.violation(point.c + point.jacobian @ solution.x)
+        if not (solution.violated(problem.rows.equality) & (left > self.tolerance(False))).any():
+            return None
+        shares = np.abs(solution.multipliers) / price
+        return np.flatnonzero(shares > 1e-3), solution.multipliers

@@ -1,0 +1,242 @@
+"""The verdict on the gradient methods: the first-order conditions, free of units.
+
+Each entry of the Lagrangian's gradient is compared with what it is made of: the objective's
+slope in that variable, and how much the entry changes between nearby points. So the test relies
+on what the user's functions did, and not on the metric or on a distant start.
+"""
+
+import os
+import math
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import TINY, Array, largest, norm_inf
+from ..methods.iterate import Iterate
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
+from ..settings import Settings
+from ..status import Status, Stop
+from .judge import Judge, Restart
+
+# Distances are relative to the variables' cautious sizes.
+NEARBY = 0.5  # points further off say nothing about this one
+CLOSEST = 1e-2  # closer points count as this far, or a kink would look like huge curvature
+CHECK = 1e-5  # the length of the step that checks a differenced gradient
+FLOOR = 1e-2  # no variable is held to less than this share of the objective's variation
+VALUE_SHARE = float(os.environ.get('VS',1e-2))  # f is wanted to this share of `tol`, since its error is of second order
+STALLED_TOL = 1e-5  # stands in for `tol` when the method can do no better
+NOISE_MARGIN = 4.0
+REMEMBERED = 12  # points whose derivatives are kept
+PATH = 100  # points whose positions are kept
+
+
+class GradientJudge(Judge[Iterate]):
+    """Judges a method that yields linearised points and multipliers."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.iterate: Iterate | None = None
+        self._neighbours: deque[LinearizedPoint] = deque(maxlen=REMEMBERED)
+        self._path: deque[Array] = deque(maxlen=PATH)
+        self._variation = 0.0  # the greatest that the objective has shown
+        self._revisited: Point | None = None
+
+    def prepared(self, point: Point) -> LinearizedPoint | None:
+        """Linearise the point."""
+        return self.problem.linearize(point)
+
+    def observe(self, iterate: Iterate) -> None:
+        """Take note of the method's latest iterate."""
+        point = iterate.point
+        self.iterate, self.point = iterate, point
+        self._neighbours.append(point)
+        self._path.append(point.x)
+        self._variation = max(self._variation, float(np.abs(point.gradient) @ point.size))
+        self.feasibility.measure_at(point)
+
+    def progress_fields(self) -> dict[str, Any]:
+        """Return the size of the Lagrangian's gradient, and the count of derivatives."""
+        assert self.iterate is not None
+        return {"optimality": norm_inf(_residual(self.iterate)), "njev": self.problem.derivatives.count}
+
+    def converged(self) -> bool:
+        """Tell whether the latest iterate is feasible and stationary to `tol`."""
+        iterate, tol = self.iterate, self.settings.tol
+        assert iterate is not None
+        point = iterate.point
+        # This rules out most iterates at no cost.
+        if self._variation and iterate.decrease > tol * (abs(point.f) + self._variation) + NOISE_MARGIN * point.f_noise:
+            return False
+        return self.feasibility.holds(point, strict=True) and self._stationary(iterate, tol, False)
+
+    def review(self, converged: bool) -> Restart | Stop:
+        """Check a convergence, or recover from a stall."""
+        iterate, derivatives = self.iterate, self.problem.derivatives
+        if iterate is None:
+            return Stop(Status.NO_PROGRESS, "The first subproblem overflows; rescale the problem.")
+        point = iterate.point
+        if converged:
+            if derivatives.differenced and self._sharpened(iterate):
+                return self._resume(iterate, keep=True)
+            return self._succeed(iterate)
+        if self._as_good_as_possible(iterate) and not derivatives.differenced:
+            return self._succeed(iterate)
+        noise = point.f_noise
+        if derivatives.sharpen(point):
+            return self._resume(iterate, keep=derivatives.noise[0] <= 1e3 * noise)
+        if self._as_good_as_possible(iterate):
+            return self._succeed(iterate)
+        # A bad metric or bad weights can stall a method, and a fresh start has neither.
+        if self._moved_on(point) and (restart := self.afresh(point)):
+            return restart
+        return self.give_up(point)
+
+    def derivatives_at(self, point: Point) -> Iterate:
+        """Return the derivatives at the point reported, as far as they need no evaluation."""
+        problem, last = self.problem, self.iterate
+        if last is not None and point.x is last.point.x:
+            return last
+        found = None
+        for known in self._neighbours:
+            if (np.abs(known.x - point.x) <= (0 if known.spacing is None else 2 * known.spacing)).all():
+                found = known
+        if found is None and point.f < math.inf and not (problem.n and problem.derivatives.differenced):
+            found = problem.derivatives.given_only(point)
+        if found is None:
+            found = problem.derivatives.unknown(point)
+        if last is None:
+            return Iterate(found, np.zeros(problem.rows.count), np.zeros(problem.n), math.nan)
+        return replace(last, point=found)
+
+    def _resume(self, iterate: Iterate, keep: bool) -> Restart | Stop:
+        """Go on from the same point with better derivatives."""
+        point = self.problem.linearize(iterate.point)
+        if point is None:
+            return self.give_up(iterate.point)
+        if not keep:  # the old gradients were mostly noise
+            self._neighbours.clear()
+            self._variation, self._began_at = 0.0, point
+        return Restart(point, iterate.memory if keep else None)
+
+    def _moved_on(self, point: Point) -> bool:
+        """Tell whether the run has got anywhere since its last fresh start."""
+        began, self._revisited = self._revisited, point
+        assert self._began_at is not None
+        if point.x is self._began_at.x:
+            return False
+        return self.improves(point, began)
+
+    def _succeed(self, iterate: Iterate) -> Restart | Stop:
+        """Grant success, unless a probe or an earlier point does better."""
+        point, multipliers = iterate.point, iterate.multipliers
+        if self.settings.textbook:
+            return Stop(Status.CONVERGED)
+        path = list(self._path)
+        if restart := self.escape(point, 1.0, multipliers, iterate.bound_multipliers, path):
+            return restart
+        best = self.feasibility.best_seen(strict=True)
+        # A point within the tolerances can gain this much by its violation alone.
+        margin = float(np.abs(multipliers) @ self.feasibility.tolerance(False))
+        margin += 4 * NOISE_MARGIN * point.f_noise + self.settings.tol * self._scale(iterate)[1]
+        if best is not None and self.improves(best, point, margin) and self.improves(best, self._began_at):
+            return self.afresh(best) or Stop(Status.CONVERGED)
+        return Stop(Status.CONVERGED)
+
+    def _as_good_as_possible(self, iterate: Iterate) -> bool:
+        point = self.problem.linearize(iterate.point) or iterate.point
+        self.feasibility.measure_at(point)
+        tol = max(self.settings.tol, STALLED_TOL)
+        return self.feasibility.holds(point) and self._stationary(replace(iterate, point=point), tol, True)
+
+    def _scale(self, iterate: Iterate) -> tuple[Array, float, bool]:
+        """Return a yardstick for each entry of the Lagrangian's gradient, and one for f.
+
+        The flag tells whether any neighbour contributed.
+        """
+        point, multipliers = iterate.point, iterate.multipliers
+        size = self.problem.scale.fine_size(point.x)
+        yardstick = np.abs(point.gradient)
+        distances = np.abs((np.array([p.x for p in self._neighbours]) - point.x) / size).max(axis=1)
+        near = ((distances > CHECK) & (distances < NEARBY)).nonzero()[0]
+        if near.size:
+            gradients = np.array([self._neighbours[k].lagrangian_gradient(multipliers) for k in near])
+            changes = np.abs(gradients - point.lagrangian_gradient(multipliers))
+            changes /= np.maximum(distances[near, None], CLOSEST)
+            yardstick = np.maximum(yardstick, changes.max(axis=0))
+        return yardstick, largest(yardstick * size * (iterate.bound_multipliers == 0)), bool(near.size)
+
+    def _stationary(self, iterate: Iterate, tol: float, stalled: bool) -> bool:
+        if not np.count_nonzero(iterate.point.gradient):
+            return True
+        yardstick, variation, informed = self._scale(iterate)
+        if self._within(iterate, tol, stalled, yardstick, variation):
+            return True
+        if informed and not stalled:
+            return False
+        # No neighbour shows the curvature along the residual, so pay for one.
+        return self._visit_neighbour(iterate) and self._within(iterate, tol, stalled, *self._scale(iterate)[:2])
+
+    def _within(self, iterate: Iterate, tol: float, stalled: bool, yardstick: Array, variation: float) -> bool:
+        point, weights = iterate.point, np.abs(iterate.multipliers)
+        noise = NOISE_MARGIN * (point.f_noise + float(weights @ point.c_noise))
+        yardstick = np.maximum(yardstick, FLOOR * variation / point.size)
+        allowed = tol * yardstick + 1e-15 * (weights @ np.abs(point.jacobian))
+        remaining = iterate.decrease
+        if point.spacing is not None:
+            allowed += noise / point.spacing
+        if stalled:  # a slope that promises less than the noise, whatever the metric says
+            allowed += np.sqrt(NOISE_MARGIN * noise * yardstick / point.size)
+            remaining = float(weights @ np.abs(point.c)) + _bound_gap(self.problem, iterate)
+            noise *= NOISE_MARGIN
+        if remaining > tol * (VALUE_SHARE * abs(point.f) + tol * variation) + noise:
+            return False
+        return np.count_nonzero(np.abs(_residual(iterate)) <= allowed) == allowed.size
+
+    def _visit_neighbour(self, iterate: Iterate) -> bool:
+        problem, point = self.problem, iterate.point
+        size = problem.scale.fine_size(point.x)
+        downhill = -_residual(iterate) * size
+        trial = problem.evaluate(point.x + CLOSEST * size * downhill / (norm_inf(downhill) + TINY))
+        neighbour = problem.linearize(trial) if trial.f < math.inf else None
+        if neighbour is not None:
+            self._neighbours.append(neighbour)
+        return neighbour is not None
+
+    def _sharpened(self, iterate: Iterate) -> bool:
+        """Refine the differences if they are too coarse to support a success."""
+        problem, point = self.problem, iterate.point
+        derivatives, weights = problem.derivatives, np.abs(iterate.multipliers)
+        if derivatives.measured_at is not None:
+            return derivatives.sharpen(point)
+        assert point.spacing is not None
+        yardstick, variation, _ = self._scale(iterate)
+        size, tol = problem.scale.fine_size(point.x), max(self.settings.tol, 1e-10)
+        noise = point.f_noise + float(weights @ point.c_noise)
+        yardstick = np.maximum(yardstick, FLOOR * variation / size)
+        error = noise / point.spacing
+        if not derivatives.central:
+            error += yardstick * point.spacing / size
+        interior = iterate.bound_multipliers == 0
+        if (error > 10 * tol * yardstick)[interior].any() and variation:
+            return derivatives.turn_central() or derivatives.sharpen(point)
+        # One longer step shows noise, single precision and kinks, which differences take for slopes.
+        trial = problem.evaluate(point.x + CHECK * problem.open_direction(point, CHECK))
+        move = trial.x - point.x
+        surprise = abs(trial.f - point.f - point.gradient @ move)
+        surprise += float(weights @ np.abs(trial.c - point.c - point.jacobian @ move))
+        expected = (np.abs(point.gradient) + weights @ np.abs(point.jacobian) + yardstick) @ np.abs(move)
+        return not surprise <= 1e-2 * expected + NOISE_MARGIN * noise and derivatives.sharpen(point)
+
+
+def _residual(iterate: Iterate) -> Array:
+    return iterate.point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
+
+
+def _bound_gap(problem: Problem, iterate: Iterate) -> float:
+    """Return what f gains by moving onto the bounds that have multipliers."""
+    forces, x = iterate.bound_multipliers, iterate.point.x
+    bound = np.where(forces < 0, problem.lower, np.where(forces > 0, problem.upper, x))
+    return float(forces @ (bound - x))

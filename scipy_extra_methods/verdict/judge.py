@@ -1,0 +1,212 @@
+"""What is common to the verdict on every method."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Indices, all_finite, clipped, largest, norm_inf
+from ..methods.iterate import Iterate
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
+from ..settings import Settings
+from ..status import Status, Stop
+from .feasibility import Feasibility
+from .probe import way_down
+
+T = TypeVar("T")
+
+DIVERGED = 1e15  # a variable has grown by this factor: its start is lost in its rounding
+NUDGES = (1e-8, 1e-4, 1e-2, 1e-1, 0.3, 1.0)  # relative moves from a start where a function fails
+WORTH_A_RESTART = 1e-6  # progress, relative to the objective's size or to the violation
+
+
+class Restart(NamedTuple):
+    """Run the method from this point."""
+
+    point: Any
+    memory: Any = None
+
+
+class Judge(ABC, Generic[T]):
+    """Follows the iterates of a run and says how it ends.
+
+    Success needs finite values, a feasible point, and stationarity by the measure that a
+    subclass supplies for its kind of method.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.feasibility = Feasibility(problem, settings.ctol)
+        self.point: Point | None = None  # the latest iterate
+        self._began_at: Point | None = None  # where the method was last started afresh
+        self._escaped_from: Point | None = None
+        self._first_value = math.inf
+        self._far: Array | float = math.inf
+
+    @abstractmethod
+    def observe(self, iterate: T) -> None:
+        """Take note of the method's latest iterate."""
+
+    @abstractmethod
+    def converged(self) -> bool:
+        """Tell whether the latest iterate meets the tolerances."""
+
+    @abstractmethod
+    def review(self, converged: bool) -> Restart | Stop:
+        """Decide what follows when the method has converged, or has given up."""
+
+    @abstractmethod
+    def prepared(self, point: Point) -> Point | None:
+        """Return the point as the method needs it at a start, or None if it will not do."""
+
+    @abstractmethod
+    def progress_fields(self) -> dict[str, Any]:
+        """Return what the callback and the history learn beyond x and the values."""
+
+    def derivatives_at(self, point: Point) -> Iterate | None:
+        """Return derivatives and multipliers for the result, if this kind of method has any."""
+        return None
+
+    def default_maxiter(self) -> float:
+        """Return the iteration limit for a call that gives none."""
+        return max(1000, 10 * self.problem.n)
+
+    def repeats(self, point: Point, previous: Point) -> bool:
+        """Tell whether an iterate only restates the one before, and so is no iteration."""
+        return point.x is previous.x
+
+    def first_x(self) -> Array:
+        """Return the first point at which to call the objective."""
+        problem, rows = self.problem, self.problem.rows
+        if problem.guarded:
+            beyond = np.flatnonzero(rows.kept & (problem.unevaluated().c > 0))
+            if beyond.size:
+                raise ValueError(
+                    f"`x0` is infeasible with respect to {rows.describe(beyond)}, which is marked "
+                    "`keep_feasible`. Give a start that satisfies it."
+                )
+        return problem.x0
+
+    def start(self) -> Restart | Stop:
+        """Find a point to start from, or a reason not to."""
+        problem, rows = self.problem, self.problem.rows
+        if rows.crossed.size:
+            return Stop(Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}.")
+        self.point = first = problem.evaluate(self.first_x())
+        if not problem.n and first.f < math.inf:
+            if self.feasibility.holds(first):
+                return Stop(Status.CONVERGED, "The bounds fix every variable.")
+            violated = np.flatnonzero(first.violation > self.feasibility.tolerance(False))
+            return Stop(Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}.")
+        point = self.prepared(first) if first.f < math.inf else None
+        for nudge in NUDGES if point is None and problem.n else ():
+            near = problem.evaluate_all(self.nudged(first.x, nudge))
+            if point := next(filter(None, (self.prepared(p) for p in near if p.f < math.inf)), None):
+                break
+        if point is None:
+            return Stop(Status.NOT_FINITE, self._blame(first))
+        self.point = self._began_at = point
+        self._first_value = point.f
+        self._far = DIVERGED * np.maximum(problem.scale.size(point.x), np.maximum(np.abs(point.x), 1))
+        return Restart(point)
+
+    def nudged(self, x: Array, length: float) -> list[Array]:
+        """Return points near x, on either side of it, but off the bounds."""
+        problem = self.problem
+        move = length * problem.scale.size(x) / 2
+        return [clipped(x + side * move, problem.lower + move, problem.upper - move) for side in (1, -1)]
+
+    def check_target_and_divergence(self, point: Point) -> None:
+        """Stop the run if the point reaches `f_target`, or has run off to infinity."""
+        if point.f <= self.settings.f_target and self.feasibility.holds(point):
+            raise Stop(Status.TARGET_REACHED)
+        if np.count_nonzero(np.abs(point.x) > self._far) and (stop := self.diverged(point, 1.0)):
+            raise stop
+
+    def diverged(self, point: Point, share: float) -> Stop | None:
+        """Return the verdict if x, or the fall of f, has come this `share` of the way to infinity."""
+        growth = np.abs(point.x) / self._far
+        fall = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
+        near = point.violation <= 1e-6 * self.feasibility.sizes()
+        if not (fall > 0 and max(largest(growth), fall) > share and near.all()):
+            return None
+        j = np.flatnonzero(self.problem.free)[growth.argmax()]
+        where = f" as x[{j}] goes to {point.x[growth.argmax()]:.3g}" if largest(growth) > share else ""
+        return Stop(
+            Status.UNBOUNDED,
+            f"The objective falls to {point.f:.3g}{where}. Look for a missing bound or constraint, "
+            "or a wrong sign.",
+        )
+
+    def final_point(self, status: Status) -> Point:
+        """Return the point to report: the one that earned a success, or else the best seen."""
+        if self.point is None:  # nothing was asked of the objective
+            return self.problem.unevaluated()
+        if status in (Status.CONVERGED, Status.TARGET_REACHED):
+            return self.point
+        return self.feasibility.best_seen() or self.point
+
+    def improves(self, new: Point, old: Point | None, margin: float = 0.0) -> bool:
+        """Tell whether `new` is better than `old` by enough to try again from it."""
+        if old is None:
+            return True
+        feasibility = self.feasibility
+        if feasibility.holds(old):
+            return feasibility.holds(new) and new.f < old.f - margin - WORTH_A_RESTART * abs(old.f)
+        distances = feasibility.distance(np.array([new.violation, old.violation]))
+        return feasibility.holds(new) or bool(distances[0] < (1 - 1e3 * WORTH_A_RESTART) * distances[1])
+
+    def afresh(self, point: Point | None) -> Restart | None:
+        """Start the method anew at a point, forgetting all that it has learnt."""
+        prepared = None if point is None else self.prepared(point)
+        if prepared is None:
+            return None
+        self._began_at = prepared
+        return Restart(prepared)
+
+    def escape(self, point: LinearizedPoint, weight: float, multipliers: Array, held: Array, path: list[Array]) -> Restart | None:
+        """Leave a stationary point that is no minimum, unless leaving has already led back to it."""
+        if not self.improves(point, self._escaped_from, point.f_noise):
+            return None
+        self._escaped_from = point
+        return self.afresh(way_down(self.problem, point, weight, multipliers, held, path))
+
+    def give_up(self, point: LinearizedPoint) -> Restart | Stop:
+        """Name the failure at a point that the method cannot leave, or find it a way out."""
+        if stop := self.diverged(point, DIVERGED**-0.5):
+            return stop
+        best = self.feasibility.best_seen()
+        if best is not None and self.feasibility.holds(best):
+            retry = self.improves(best, point) and self.improves(best, self._began_at)
+            return (retry and self.afresh(best)) or Stop(Status.NO_PROGRESS, self.stall_advice())
+        conflict = self.feasibility.conflict(point)
+        if conflict is None:
+            violated = np.flatnonzero(point.violation > self.feasibility.tolerance(False))
+            names = self.problem.rows.describe(violated)
+            return Stop(Status.NO_PROGRESS, f"It violates {names}. {self.stall_advice()}")
+        rows, weights = conflict
+        escape = self.escape(point, 0.0, weights, np.zeros(self.problem.n), [])
+        return escape or Stop(Status.INFEASIBLE, self.conflict_advice(rows))
+
+    def stall_advice(self) -> str:
+        """Return what to try when the method is stuck."""
+        return "Check that the functions are smooth and that any derivatives given are right."
+
+    def conflict_advice(self, rows: Indices) -> str:
+        """Name the rows in conflict, and say what to try."""
+        problem = self.problem
+        within = " within the bounds" if problem.model.has_bounds else ""
+        together = " together" if rows.size > 1 else ""
+        claim = f"It seems impossible to satisfy {problem.rows.describe(rows)}{together}{within}."
+        if problem.rows.linear[rows].all():
+            return f"{claim} Relax or remove a limit."
+        return f"{claim} Relax a limit, or try another x0: the search is local."
+
+    def _blame(self, first: Point) -> str:
+        if not all_finite(first.c):
+            culprit = self.problem.rows.describe(np.flatnonzero(~np.isfinite(first.c)))
+        else:
+            culprit = "fun" if first.f == math.inf else "a derivative"
+        return f"At and around x0, {culprit} is NaN or infinite. Give a start where all are finite."

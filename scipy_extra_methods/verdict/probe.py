@@ -1,0 +1,170 @@
+"""Looking for a way down from a stationary point, in directions that the path never took.
+
+A start on a saddle, or one with a symmetry that every step keeps, ends at a point that meets
+the first-order conditions and is no minimum. Lanczos' process on differences of the
+Lagrangian's gradient finds the least curvature among the unexplored directions; only a lower
+value counts as proof.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg.lapack import dgesdd
+
+from ..arrays import TINY, Array, largest, norm_inf
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
+
+PROBE = 1e-3  # all lengths here are relative to the variables' sizes
+ESCAPES = (0.1, 0.01)
+EXPLORED = 1e-5  # a path that is thinner than this in some direction has not explored it
+WEAK = 1e-6  # a multiplier with a smaller share of the forces does not hold its row
+MAX_PROBES = 10
+
+
+def way_down(
+    problem: Problem,
+    point: LinearizedPoint,
+    weight: float,
+    multipliers: Array,
+    bound_multipliers: Array,
+    path: list[Array],
+) -> Point | None:
+    """Return a nearby point where ``weight * f + multipliers @ c`` is lower, if one is found.
+
+    With weight 0 this is the weighted violation at an infeasible point.
+    """
+    size, rows = point.size, problem.rows
+    gradient = weight * point.gradient + multipliers @ point.jacobian
+    forces, pushes = np.abs(multipliers) * point.row_size, np.abs(bound_multipliers) * size
+    weak = WEAK * max(largest(forces), largest(pushes), weight * norm_inf(point.gradient * size))
+    held = (forces > weak) | rows.equality
+    if not weight:
+        held &= point.violation <= EXPLORED * point.row_size
+    unit = size * (pushes <= weak)
+    directions = _unexplored(problem, point, unit, held, path)
+    if directions is None:
+        return None
+
+    def lagrangian(at: Point) -> float:
+        return weight * at.f + float(multipliers @ at.c) if at.f < math.inf else math.inf
+
+    candidates = _least_curved(problem, point, weight, multipliers, unit, *directions)
+    noise = 8 * (weight * point.f_noise + np.abs(multipliers) @ point.c_noise)
+    for length in ESCAPES if candidates else ():
+        moves = [side * length * unit * u for u in candidates for side in (1, -1)]
+        moves = [_allowed(problem, point, move, held, unit) for move in moves]
+        trials = problem.evaluate_all([point.x + move for move in moves])
+        # What is left of the slope, or of the multipliers' error, explains no fall of this size.
+        falls = [
+            lagrangian(point) - lagrangian(trial) - 2 * abs(gradient @ (trial.x - point.x))
+            for trial in trials
+        ]
+        if max(falls) > noise + weak * length**2:
+            return trials[int(np.argmax(falls))]
+    return None
+
+
+def _unexplored(
+    problem: Problem, point: LinearizedPoint, unit: Array, held: Array, path: list[Array]
+) -> tuple[Array, Array] | None:
+    """Return an orthonormal basis of the directions known or barred, and one that is neither."""
+    movable = unit > 0
+    if not np.count_nonzero(movable):
+        return None
+    normals = point.jacobian * unit
+    normals /= np.sqrt((normals * normals).sum(axis=1, keepdims=True)) + TINY
+    known = normals[held]
+    if len(path) > 1:
+        steps = (np.array(path) - point.x) * (movable / point.size)
+        # A path that ran into a limit says nothing of the curvature away from it.
+        steps *= (point.x > problem.lower) & (point.x < problem.upper)
+        touched = ~held & (point.c > -EXPLORED * point.row_size)
+        if np.count_nonzero(touched):
+            across = _span(np.concatenate((known, normals[touched])))
+            steps -= steps @ across.T @ across
+        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
+        known = np.concatenate((known, steps))
+    basis = _span(known)
+    if len(basis) >= np.count_nonzero(movable):
+        return None
+    direction = problem.rng.standard_normal(problem.n) * movable
+    direction -= basis @ direction @ basis
+    return basis, direction / np.linalg.norm(direction)
+
+
+def _span(vectors: Array) -> Array:
+    if not vectors.size:
+        return vectors
+    _, values, basis, _ = dgesdd(vectors, full_matrices=0)
+    return basis[values > EXPLORED]
+
+
+def _least_curved(
+    problem: Problem,
+    point: LinearizedPoint,
+    weight: float,
+    multipliers: Array,
+    unit: Array,
+    barred: Array,
+    direction: Array,
+) -> list[Array]:
+    """Return directions worth a try; none if the curvature is clearly positive in all."""
+    base = _with_room(problem, point, unit)
+    if base is None:
+        return []
+    gradient = weight * base.gradient + multipliers @ base.jacobian
+    vectors, products, skewed = [], [], []
+    for _ in range(MAX_PROBES):
+        trial = problem.evaluate(base.x + PROBE * unit * direction)
+        probe = problem.linearize(trial) if trial.f < math.inf else None
+        if probe is None:
+            break
+        move = probe.x - base.x
+        change = weight * probe.gradient + multipliers @ probe.jacobian - gradient
+        rise = weight * (probe.f - base.f) + multipliers @ (probe.c - base.c) - gradient @ move
+        if abs(change @ move - 2 * rise) > 0.2 * abs(rise):  # a cubic term leads, as in x**3
+            skewed.append(direction)
+        vectors.append(direction)
+        products.append(change * unit / PROBE)
+        barred = np.concatenate((barred, [direction]))
+        direction = products[-1] - barred @ products[-1] @ barred
+        direction -= barred @ direction @ barred
+        if (length := np.linalg.norm(direction)) <= 1e-3 * np.linalg.norm(products[-1]):
+            break
+        direction = direction / length
+    if not vectors:
+        return []
+    reduced = np.array(vectors) @ np.array(products).T
+    curvatures, mixes = np.linalg.eigh(reduced + reduced.T)
+    if not skewed and curvatures[0] > 1e-2 * curvatures[-1] > 0:
+        return []
+    return [mixes[:, 0] @ np.array(vectors), *skewed[: len(vectors) > 1]]
+
+
+def _with_room(problem: Problem, point: LinearizedPoint, unit: Array) -> LinearizedPoint | None:
+    """Return the point, or a neighbour from which a probe meets no bound and no kept row."""
+    room = PROBE * unit
+    x = np.minimum(np.maximum(point.x, problem.lower + room), problem.upper - room)
+    if problem.guarded:
+        shift = problem.inward(point, point.jacobian, 2 * room * problem.n**0.5)
+        x = x if shift is None else x + shift
+    if not np.count_nonzero(x != point.x):
+        return point
+    base = problem.evaluate(x)
+    return problem.linearize(base) if base.f < math.inf else None
+
+
+def _allowed(problem: Problem, point: LinearizedPoint, move: Array, held: Array, unit: Array) -> Array:
+    """Return the nearest move that keeps the bounds, and the rows to first order."""
+    lower, upper = (problem.lower - point.x) * (unit > 0), (problem.upper - point.x) * (unit > 0)
+    lower, upper = np.nan_to_num(lower, neginf=-np.inf), np.nan_to_num(upper, posinf=np.inf)
+    move = np.minimum(np.maximum(move, lower), upper)
+    binding = held | (point.violation <= EXPLORED * point.row_size)
+    normals, exact = point.jacobian[binding], held[binding]
+    limits = np.where(exact, 0.0, np.maximum(-point.c[binding], 0.0))
+    excess = normals @ move - limits
+    if (np.where(exact, np.abs(excess), excess) <= 1e-3 * EXPLORED * point.row_size[binding]).all():
+        return move
+    nearest = problem.qp.project(move, normals, limits, exact, (lower, upper), point.size)
+    return 0 * move if nearest is None else nearest.x
