@@ -18,7 +18,7 @@ def largest(values: Array) -> float:
     # On short arrays argmax costs a third of max, and this sits on every hot path.
     if not values.size:
         return 0.0
-    return max(values.item(values.argmax()), 0.0)
+    return max(values.item(values.argmax()), 0.0) + 0.0
 
 
 def norm_inf(values: Array) -> float:

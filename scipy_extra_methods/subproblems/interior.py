@@ -12,7 +12,8 @@ from .kkt import ActiveSet, KKTSystem
 
 # A rough answer shows the active set of most problems, in half the iterations.
 ROUGH = {"abstol": 1e-3, "reltol": 1e-3, "feastol": 1e-3, "maxiters": 15}
-FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50}
+FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
+PRICE_RANGE = 1e7  # cvxopt is not told of prices above this multiple of the forces expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
 
@@ -24,13 +25,15 @@ def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     forms = [False, True] if priced and not expect_violation else [priced]
     attempts = [(elastic, ROUGH) for elastic in forms] + [(priced, FINE)] * 2
     length = _likely_length(system)
+    force = gradient = max(length, norm_inf(system.offset[: system.n]))
     for elastic, options in attempts:
-        guess = _solve(system, length, elastic, options)
+        guess = _solve(system, length, force, elastic, options)
         if guess is not None:
             yield guess
         if options is FINE:  # its tolerances are absolute: once more, at the answer's own size
             found = 0.0 if guess is None else norm_inf(guess.values[: system.n])
             length = found if found > 0 else 1e-4 * length
+            force = 1e4 * gradient if guess is None else norm_inf(guess.values) or gradient
 
 
 def _likely_length(system: KKTSystem) -> float:
@@ -42,11 +45,10 @@ def _likely_length(system: KKTSystem) -> float:
     return max(norm_inf(descent), largest(violation)) or 1.0
 
 
-def _solve(system: KKTSystem, length: float, elastic: bool, options: Any) -> ActiveSet | None:
-    """Solve in units of `length`; return None if cvxopt fails."""
+def _solve(system: KKTSystem, length: float, force: float, elastic: bool, options: Any) -> ActiveSet | None:
+    """Solve with x in units of `length` and multipliers in units of `force`; return None if cvxopt fails."""
     n, equality = system.n, system.qp.equality
     rows, limits = -system.matrix[n:, :n], system.offset[n:] / length
-    force = max(length, norm_inf(system.offset[:n]))  # the unit of gradients and multipliers
     hessian, gradient = system.matrix[:n, :n] * (length / force), system.offset[:n] / force
     low, high = system.low[:n] / length, system.high[:n] / length
 
@@ -58,7 +60,7 @@ def _solve(system: KKTSystem, length: float, elastic: bool, options: Any) -> Act
         columns = np.zeros((limits.size, slacks))
         columns[owner, np.arange(slacks)] = np.repeat([-1.0, 1.0], [above.size, below.size])
         rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
-        gradient = np.concatenate((gradient, system.high[n:][owner] / force))
+        gradient = np.concatenate((gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE)))
         low, high = np.pad(low, (0, slacks)), np.pad(high, (0, slacks), constant_values=np.inf)
 
     floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]
@@ -71,6 +73,7 @@ def _solve(system: KKTSystem, length: float, elastic: bool, options: Any) -> Act
     try:
         answer = cvxopt.solvers.qp(
             *map(_matrix, (*data, rows[exact], limits[exact])),
+            kktsolver="ldl" if options is FINE else None,
             options={"show_progress": False, **options},
         )
     except (ValueError, ArithmeticError):

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs
 
-from ..arrays import EPS, TINY, Array, Indices, Mask, clipped, largest, norm_inf
+from ..arrays import EPS, TINY, Array, Indices, Mask, all_finite, clipped, largest, norm_inf
 
 KKT_TOLERANCE = 1e-10  # on each condition, relative to the terms that make it up
 # Added to the diagonal of the active system, and taken out again by refinement. The first
 # value shares multipliers evenly among dependent rows; the second resolves nearly dependent ones.
 REGULARISATIONS = (1e-9, 1e-14)
+ROUNDING = 16 * EPS  # of the largest entry of x, or of z: no entry is known better
+SHARE_OF_X = 1e-5  # x counts as at least this share of z, for at a vertex it may be all rounding
 MAX_REFINEMENTS = 4
 MAX_EXCHANGES = 12  # beyond this the guess was poor, and cvxopt is the better tool
 
@@ -62,7 +64,7 @@ class KKTSystem:
             x_unit = qp.scale / (max(curvature, norm_inf(qp.gradient * qp.scale)) or 1.0) ** 0.5
         lengths = np.sqrt((qp.rows * qp.rows) @ (x_unit * x_unit))
         if np.count_nonzero(lengths) < m:
-            lengths[lengths == 0] = 1.0
+            lengths = np.where(lengths, lengths, np.where(qp.limits, np.abs(qp.limits), 1.0))
         self.unit = unit = np.concatenate((x_unit, 1 / lengths))
 
         self.matrix = matrix = np.zeros((n + m, n + m))
@@ -90,8 +92,8 @@ class KKTSystem:
         natural = np.abs(z - clipped(z - residual, self.low, self.high))
         excess = np.maximum(natural - self._absolute, 0)
         terms = self._magnitudes @ np.abs(z) + np.abs(self.offset)
-        primal = norm_inf(z[: self.n]) + TINY
         dual = largest(terms[: self.n]) + TINY
+        primal = norm_inf(z[: self.n]) + EPS**0.5 * dual
         return largest(np.append(excess[: self.n] / dual, excess[self.n :] / primal))
 
     def polish(self, state: Indices, start: Array | None = None) -> ActiveSet | None:
@@ -102,11 +104,11 @@ class KKTSystem:
         """
         state, fewest, level = state.copy(), state.size + 1, 0
         for _ in range(MAX_EXCHANGES):
-            z, residual, tolerance, solved = self._solve_on(state, start, REGULARISATIONS[level])
+            z, excess, rounding, solved = self._solve_on(state, start, REGULARISATIONS[level])
             inside = clipped(z, self.low, self.high)
             outside = z - inside
             # Each measure is positive only for an unknown that must change sides.
-            wrongness = np.maximum(np.abs(outside) - self._margin(z), state * residual - tolerance)
+            wrongness = np.maximum(np.abs(outside) - rounding, excess)
             wrong = (wrongness > 0).nonzero()[0]
             if not wrong.size:
                 if solved:
@@ -121,36 +123,37 @@ class KKTSystem:
             state[wrong] = np.sign(outside[wrong])
         return None
 
-    def _margin(self, z: Array) -> Array:
-        """Return by how much rounding may put each unknown outside its box."""
-        margin = np.full(z.size, 64 * EPS * norm_inf(z))
-        margin[: self.n] = 64 * EPS * norm_inf(z[: self.n])
-        return margin
-
     def _solve_on(
         self, state: Indices, start: Array | None, regularisation: float
     ) -> tuple[Array, Array, Array, bool]:
-        """Return z, its residual, the residual's tolerance, and whether the free part meets it."""
+        """Solve for the free unknowns.
+
+        Returns z, by how much the residual of each held unknown has the wrong sign, the rounding
+        error of z, and whether the equations of the free ones are met.
+        """
         z = np.where(state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start))
-        unlimited = np.isinf(z)  # an old active set may hold a limit that is gone
-        if np.count_nonzero(unlimited):
-            z[unlimited] = state[unlimited] = 0
+        if not all_finite(z):  # an old active set may hold a limit that is gone
+            gone = np.isinf(z)
+            z[gone] = state[gone] = 0
         free = (state == 0).nonzero()[0]
         residual = self.matrix @ z + self.offset
-        if not free.size:
-            return z, residual, self._tolerance(z), True
-        # LAPACK is called directly: scipy.linalg's wrappers cost more than these small solves.
-        active = self.matrix.take(free, 0).take(free, 1)
-        active.ravel()[:: free.size + 1] += regularisation
-        factors, pivots, correction, _ = dgesv(active, residual[free])
-        z[free] -= correction
-        residual = self.matrix @ z + self.offset
+        if free.size:
+            # LAPACK is called directly: scipy.linalg's wrappers cost more than these small solves.
+            active = self.matrix.take(free, 0).take(free, 1)
+            active.ravel()[:: free.size + 1] += regularisation
+            factors, pivots, correction, _ = dgesv(active, residual[free])
+            z[free] -= correction
+            residual = self.matrix @ z + self.offset
         for _ in range(MAX_REFINEMENTS):
-            z[free] -= dgetrs(factors, pivots, residual[free])[0]
-            residual, tolerance = self.matrix @ z + self.offset, self._tolerance(z)
-            if np.count_nonzero((np.abs(residual) <= tolerance)[free]) == free.size:
-                return z, residual, tolerance, True
-        return z, residual, tolerance, False
-
-    def _tolerance(self, z: Array) -> Array:
-        return self._relative * (self._magnitudes @ (np.abs(z) + self._margin(z) * 1e9)) + self._absolute
+            if free.size:
+                z[free] -= dgetrs(factors, pivots, residual[free])[0]
+                residual = self.matrix @ z + self.offset
+            sizes = np.abs(z)
+            overall = largest(sizes)
+            rounding = np.full(z.size, ROUNDING * overall)
+            rounding[: self.n] = ROUNDING * (largest(sizes[: self.n]) + SHARE_OF_X * overall)
+            terms = self._magnitudes @ (sizes + rounding / KKT_TOLERANCE)
+            tolerance = self._relative * terms + self._absolute
+            if solved := np.count_nonzero((np.abs(residual) <= tolerance)[free]) == free.size:
+                break
+        return z, state * residual - tolerance, rounding, solved

@@ -9,8 +9,8 @@ from ..subproblems.qp import QP
 
 # (relative to a row's size, absolute): a row must meet both, as far as its noise allows. The
 # absolute figure can only make the test stricter; it is what `maxcv` shows to the user.
-AIMED_AT = (1e-9, 1e-8)
-ACCEPTED = (1e-7, 1e-6)  # when the method can do no better
+AIMED_AT = (1e-10, 1e-8)
+ACCEPTED = (1e-8, 1e-6)  # when the method can do no better
 NOISE_MARGIN = 8.0
 REACH = 10.0  # rows conflict if their linearisations do within this many sizes of the variables
 

@@ -178,9 +178,12 @@ class Judge(ABC, Generic[T]):
         if stop := self.diverged(point, DIVERGED**-0.5):
             return stop
         best = self.feasibility.best_seen()
-        if best is not None and self.feasibility.holds(best):
+        if best is not None:
             retry = self.improves(best, point) and self.improves(best, self._began_at)
-            return (retry and self.afresh(best)) or Stop(Status.NO_PROGRESS, self.stall_advice())
+            if restart := retry and self.afresh(best):
+                return restart
+            if self.feasibility.holds(best):
+                return Stop(Status.NO_PROGRESS, self.stall_advice())
         conflict = self.feasibility.conflict(point)
         if conflict is None:
             violated = np.flatnonzero(point.violation > self.feasibility.tolerance(False))

@@ -1,0 +1,1 @@
+"""Small problems of the kinds that users report, with their right answers."""
