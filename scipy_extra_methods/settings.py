@@ -83,7 +83,7 @@ WORKERS = Domain("a number of processes, -1 for all, or a map-like callable", _w
 class Settings:
     """The options of every method."""
 
-    tol: float = option(1e-6, NON_NEGATIVE, "Optimality tolerance, free of units.")
+    tol: float = option(1e-7, NON_NEGATIVE, "Optimality tolerance, free of units.")
     ctol: float | None = option(
         None,
         NON_NEGATIVE,

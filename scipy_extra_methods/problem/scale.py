@@ -4,13 +4,11 @@ Nothing is transformed. Methods work in the user's units and measure with these 
 can be revised at any time and no point is disturbed by rounding.
 """
 
-import os
 import numpy as np
 
 from ..arrays import TINY, Array, clipped
 
-NEGLIGIBLE = float(os.environ.get('NEG',1e-2))  # a start this far below the size at which a variable matters says nothing
-SIMILAR = float(os.environ.get('SIM',10))  # sizes within this factor of their middle are taken to be the same
+NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
 
 
 class Scale:
@@ -51,8 +49,4 @@ class Scale:
         reach = np.where(slopes * magnitudes > 0, magnitudes / (slopes + TINY), np.inf).min(axis=0)
         seen = np.isfinite(reach)
         typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
-        typical = np.where(seen & self._guessed, reach, typical)
-        typical = np.minimum(typical, self.width)
-        logs = np.log(typical)
-        middle = np.exp(logs.sum() / logs.size)
-        self.set(clipped(np.full(typical.size,middle), typical / SIMILAR, typical * SIMILAR))
+        self.set(np.where(seen & self._guessed, reach, typical))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import TINY, Array, Indices
+from ..arrays import TINY, Array, Indices, clipped
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..subproblems.qp import QP
@@ -12,6 +12,8 @@ from ..subproblems.qp import QP
 AIMED_AT = (1e-10, 1e-8)
 ACCEPTED = (1e-8, 1e-6)  # when the method can do no better
 NOISE_MARGIN = 8.0
+GROWTH = 1e2  # a row's size is at most this multiple of its size at the start
+NOISIEST = 1e-4  # of a row's size; no noise excuses a larger violation
 REACH = 10.0  # rows conflict if their linearisations do within this many sizes of the variables
 
 
@@ -20,23 +22,24 @@ class Feasibility:
 
     def __init__(self, problem: Problem, ctol: float | None) -> None:
         self._problem, self._ctol = problem, ctol
-        self._first_size: Array | None = None
+        self._first_size: tuple[Array, Array] | None = None
         self.reference: LinearizedPoint | None = None
 
     def measure_at(self, point: LinearizedPoint) -> None:
         """Take the rows' sizes from this point."""
         self.reference = point
         if self._first_size is None:
-            self._first_size = np.minimum(point.row_size, 1.0)
+            first = point.row_size + np.abs(point.c)
+            self._first_size = np.minimum(point.row_size, 1.0), np.where(first > 0, GROWTH * first, np.inf)
 
     def sizes(self) -> Array:
-        """Return the rows' sizes. One whose gradient vanishes keeps the size it had at the start."""
+        """Return the rows' sizes, tied to the start's in case a gradient vanishes or x runs off."""
         if self.reference is None or self._first_size is None:
             rows, start = self._problem.rows, self._problem.expand(self._problem.x0)
             terms = np.ones(rows.count)
             terms[rows.linear] = (np.abs(rows.linear_bodies) @ np.abs(start))[rows.source[rows.linear]]
             return terms + np.abs(rows.limit)
-        return np.maximum(self.reference.row_size, self._first_size)
+        return clipped(self.reference.row_size, *self._first_size)
 
     def tolerance(self, strict: bool) -> Array:
         """Return the violation allowed in each row."""
@@ -46,7 +49,8 @@ class Feasibility:
             allowed = np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
         if self.reference is None or (self._ctol is not None and not strict):
             return allowed
-        allowed = np.maximum(allowed, (1 if strict else 4) * NOISE_MARGIN * self.reference.c_noise)
+        noise = (1 if strict else 4) * NOISE_MARGIN * self.reference.c_noise
+        allowed = np.maximum(allowed, np.minimum(noise, NOISIEST * self.sizes()))
         return allowed if self._ctol is None else np.minimum(allowed, self._ctol)
 
     def holds(self, point: Point, strict: bool = False) -> bool:

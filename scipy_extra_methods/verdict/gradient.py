@@ -5,7 +5,6 @@ slope in that variable, and how much the entry changes between nearby points. So
 on what the user's functions did, and not on the metric or on a distant start.
 """
 
-import os
 import math
 from collections import deque
 from dataclasses import replace
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import TINY, Array, largest, norm_inf
+from ..arrays import EPS, TINY, Array, largest, norm_inf
 from ..methods.iterate import Iterate
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
@@ -26,7 +25,10 @@ NEARBY = 0.5  # points further off say nothing about this one
 CLOSEST = 1e-2  # closer points count as this far, or a kink would look like huge curvature
 CHECK = 1e-5  # the length of the step that checks a differenced gradient
 FLOOR = 1e-2  # no variable is held to less than this share of the objective's variation
-VALUE_SHARE = float(os.environ.get('VS',1e-2))  # f is wanted to this share of `tol`, since its error is of second order
+VALUE_SHARE = 0.1  # f is wanted to this share of `tol`, since its error is of second order
+VALLEY = 100.0  # times `tol`: the share of f that a whole move along the residual may promise
+VANISHED = 1e2  # times what an error of `tol` in x costs: a smaller f counts as zero
+COARSE = 100.0  # times `tol`: differences with a larger error cannot finish the run
 STALLED_TOL = 1e-5  # stands in for `tol` when the method can do no better
 NOISE_MARGIN = 4.0
 REMEMBERED = 12  # points whose derivatives are kept
@@ -183,7 +185,12 @@ class GradientJudge(Judge[Iterate]):
         point, weights = iterate.point, np.abs(iterate.multipliers)
         noise = NOISE_MARGIN * (point.f_noise + float(weights @ point.c_noise))
         yardstick = np.maximum(yardstick, FLOOR * variation / point.size)
-        allowed = tol * yardstick + 1e-15 * (weights @ np.abs(point.jacobian))
+        allowed = tol * yardstick
+        # In a narrow valley the walls dwarf the slope along it, so compare that with f itself.
+        magnitude = max(abs(point.f), norm_inf(point.gradient * point.size))
+        if abs(point.f) > VANISHED * self.settings.tol**2 * variation:
+            allowed = np.minimum(allowed, VALLEY * tol * magnitude / point.size)
+        allowed += 4 * EPS * (weights @ np.abs(point.jacobian))
         remaining = iterate.decrease
         if point.spacing is not None:
             allowed += noise / point.spacing
@@ -220,7 +227,7 @@ class GradientJudge(Judge[Iterate]):
         if not derivatives.central:
             error += yardstick * point.spacing / size
         interior = iterate.bound_multipliers == 0
-        if (error > 10 * tol * yardstick)[interior].any() and variation:
+        if (error > COARSE * tol * yardstick)[interior].any() and variation:
             return derivatives.turn_central() or derivatives.sharpen(point)
         # One longer step shows noise, single precision and kinks, which differences take for slopes.
         trial = problem.evaluate(point.x + CHECK * problem.open_direction(point, CHECK))

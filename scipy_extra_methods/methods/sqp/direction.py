@@ -1,6 +1,5 @@
 """The search direction: the QP of section 1, which becomes (5.1) when it has no good solution."""
 
-import os
 import numpy as np
 
 from ...arrays import TINY, Array, norm_inf
@@ -12,12 +11,11 @@ from .merit import L1Merit
 from .step import Step
 
 # Prices of violation, in units of the objective's variation over a row's.
-FIRST_PRICE = float(os.environ.get('FP',1e2))
+FIRST_PRICE = 1e4
 LAST_PRICE = 1e10
 PRICE_GROWTH = 10.0
 GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the price
 DIFFERENCE_ERROR = 1e-7  # the relative error of a row that came from differences
-REACH=float(os.environ.get('RE',1e1))
 
 class Directions:
     """Finds the direction at each iterate.

@@ -1,6 +1,5 @@
 """The line search objective function W of (1.7)."""
 
-import os
 import math
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from ...problem.point import LinearizedPoint, Point
 from .step import Step
 
-MARGIN = float(os.environ.get('MG',1.1))  # weights exceed the multipliers by this factor, so that (2.9) is strict
-DEC=float(os.environ.get('DEC',0.5))
+MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
+KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next
 
 class L1Merit:
     """The objective plus a weighted sum of the violations.
@@ -20,7 +19,7 @@ class L1Merit:
 
     def __init__(self, rows: int, monotone: bool) -> None:
         self.weights = np.zeros(rows)
-        self._kept_share = 1.0 if monotone else DEC
+        self._kept_share = 1.0 if monotone else KEPT_SHARE
 
     def __call__(self, point: Point) -> float:
         """Return W at a point."""

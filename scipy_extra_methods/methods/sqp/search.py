@@ -1,6 +1,5 @@
 """The line search of section 2, along the arc of section 4."""
 
-import os
 import math
 
 import numpy as np
@@ -12,13 +11,12 @@ from ...problem.problem import Problem
 from .merit import L1Merit
 from .step import Step
 
-SUFFICIENT = float(os.environ.get('SU',1e-3))  # sigma of (2.15)
+SUFFICIENT = 0.1  # sigma of (2.15)
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths (section 1)
-LONGEST_STEP = float(os.environ.get('LS',10))  # relative to the variables' sizes
+LONGEST_STEP = 10.0  # relative to the variables' sizes
 NOISE_MARGIN = 4.0
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
-SC=float(os.environ.get('SC',1))
 
 class LineSearch:
     """Finds the next iterate along a step."""
@@ -95,6 +93,6 @@ def second_order_correction(
     gram.ravel()[:: len(gram) + 1] += TINY
     _, weights, failed = dposv(gram, -error[active])
     shift = weights @ normals
-    if failed or not 0 < norm_inf(shift) <= SC * length * norm_inf(step.direction / point.size):
+    if failed or not 0 < norm_inf(shift) <= length * norm_inf(step.direction / point.size):
         return None
     return shift * unit
