@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
+Array = NDArray[Any]  # of float64; numpy's stubs cannot follow a dtype through arithmetic
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer[Any]]
 

@@ -20,7 +20,9 @@ class Quality:
 
     def solves(self, mode: Mode) -> bool:
         """Tell whether the point counts as a solution; a local minimum does."""
-        return self.violation <= mode.violation_tolerance and self._error(mode) <= mode.gap_tolerance
+        return (
+            self.violation <= mode.violation_tolerance and self._error(mode) <= mode.gap_tolerance
+        )
 
     def is_wrong(self, mode: Mode) -> bool:
         """Tell whether a claim of success at this point is false."""

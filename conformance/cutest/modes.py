@@ -87,7 +87,11 @@ class Posed:
         return self._memory[key]
 
     def _units(self, size: int, decades: int) -> np.ndarray:
-        return 10 ** self._rng.uniform(-decades, decades, size) if self.mode.rescaled else np.ones(size)
+        return (
+            10 ** self._rng.uniform(-decades, decades, size)
+            if self.mode.rescaled
+            else np.ones(size)
+        )
 
     def _linear(self, kind: str) -> LinearConstraint:
         unit = self._a_units[kind]

@@ -5,7 +5,7 @@ import multiprocessing
 import signal
 import time
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
@@ -34,13 +34,14 @@ class Record:
     own_time: float = 0.0
     first_solution: int | None = None
     calls_outside: int = 0
+    broken: bool = False  # the guarantee of feasible_directions failed
     note: str = ""
 
 
 def run_one(solver: str, entry: Entry, mode: Mode, repeats: int = 1) -> Record:
-    """Solve one problem in this process and judge the answer."""
+    """Solve one problem in this process and judge the answer; with no `repeats`, untimed."""
     posed, own_time = Posed(entry.load(), mode), np.inf
-    for _ in range(repeats):
+    for _ in range(max(repeats, 1)):
         posed.reset()
         call = posed.arguments()
         began = time.perf_counter()
@@ -54,7 +55,7 @@ def run_one(solver: str, entry: Entry, mode: Mode, repeats: int = 1) -> Record:
         success=success,
         false_success=bool(success and found.is_wrong(mode)),
         evaluations=len(posed.asked),
-        own_time=own_time,
+        own_time=own_time if repeats else 0.0,
         first_solution=judge.first_solution(posed, entry.best) if mode.budget else None,
         calls_outside=judge.calls_outside(posed),
         note=", ".join(f"{name} {value:.1e}" for name, value in asdict(found).items()),
@@ -67,6 +68,7 @@ class Runner:
 
     folder: Path
     jobs: int = 1
+    _fresh: set[tuple[str, Mode, str]] = field(default_factory=set)  # run by this runner
 
     def records(
         self, solver: str, problems: list[Entry], mode: Mode, *, reuse: bool
@@ -74,9 +76,11 @@ class Runner:
         """Return a record for each problem; with `reuse`, stored ones are not run again."""
         path = self.folder / f"scipy-{scipy.__version__}" / f"{mode.name}-{solver}.json"
         stored = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-        missing = [entry for entry in problems if not (reuse and entry.name in stored)]
+        known = {name for name in stored if reuse or (solver, mode, name) in self._fresh}
+        missing = [entry for entry in problems if entry.name not in known]
         if missing:
             stored |= self._run(solver, missing, mode)
+            self._fresh.update((solver, mode, entry.name) for entry in missing)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(stored, indent=1), encoding="utf-8")
         return {entry.name: Record(**stored[entry.name]) for entry in problems}
@@ -84,7 +88,7 @@ class Runner:
     def _run(self, solver: str, problems: list[Entry], mode: Mode) -> dict[str, Any]:
         problems[0].load()  # import S2MPJ once, before the forks
         context = multiprocessing.get_context("fork")
-        repeats = REPEATS if self.jobs == 1 else 1  # beside other work, times mean little
+        repeats = REPEATS if self.jobs == 1 else 0  # beside other work, times mean little
         waiting, done = problems[::-1], {}
         running: dict[Any, tuple[str, Any]] = {}
         with tqdm(total=len(problems), desc=f"{mode.name}: {solver}", disable=None) as bar:

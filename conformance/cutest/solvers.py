@@ -79,7 +79,9 @@ class _Stacked:
 
     def _hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
         total = weight * self.call["hess"](x)
-        for block, v in zip(self._blocks, np.split(multipliers, np.cumsum(self._sizes)), strict=False):
+        for block, v in zip(
+            self._blocks, np.split(multipliers, np.cumsum(self._sizes)), strict=False
+        ):
             if not isinstance(block, LinearConstraint):
                 total = total + block.hess(x, v)
         return total[self.triangle]

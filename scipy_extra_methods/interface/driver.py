@@ -29,9 +29,8 @@ class Run:
         self._callback, self._errors = callback, errors
         self._watched = callback is not None or self.settings.history or self.settings.disp > 1
         self._previous: Point | None = None
-        self._maxiter = self.settings.maxiter
-        if self._maxiter is None:
-            self._maxiter = judge.default_maxiter()
+        maxiter = self.settings.maxiter
+        self._maxiter = judge.default_maxiter() if maxiter is None else maxiter
 
     def drive(self, iterate: Callable[..., Iterator[Any]]) -> Stop:
         """Run the method, again whenever the judge asks for it, and return why it ended."""

@@ -63,7 +63,7 @@ class Method:
         if not all_finite(np.clip(model.x0, model.lower, model.upper)):
             return not_started(model, self.__name__)
         errors = np.geterr()
-        # Overflow and NaN are expected in here, and dealt with; the user's code keeps its own rules.
+        # Overflow and NaN are expected in here; the user's code keeps its own rules.
         with mapper_for(settings.workers, model) as mapper, np.errstate(all="ignore"):
             problem = Problem(model, settings, Evaluator(model, settings, mapper, errors))
             run = Run(self._judge(problem, settings), observer, errors)

@@ -38,10 +38,10 @@ SCIPY_OPTIONS: dict[str, tuple[str, ...]] = {
 
 def read_options(kind: type[S], options: dict[str, Any]) -> S:
     """Return the settings that a call asks for; None always selects the default."""
-    domains = _domains(kind)
+    domains = _domains(kind)  # type: ignore[arg-type]
     if unknown := [name for name in options if name not in domains and name not in SCIPY_OPTIONS]:
         _warn_unknown(unknown, [*domains, *SCIPY_OPTIONS])
-    values = {}
+    values: dict[str, Any] = {}
     # scipy's names come last: there, `tol` is only the default of `ftol` and its kin.
     for name in sorted(options, key=SCIPY_OPTIONS.__contains__):
         target = next((t for t in SCIPY_OPTIONS.get(name, (name,)) if t in domains), None)

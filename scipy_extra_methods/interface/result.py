@@ -32,7 +32,9 @@ def not_started(model: Model, method: str) -> OptimizeResult:
     j = np.flatnonzero(~np.isfinite(np.clip(model.x0, model.lower, model.upper)))[0]
     stop = Stop(Status.NOT_FINITE, f"x0[{j}] is {model.x0[j]}; give a finite start.")
     counts = dict.fromkeys(("nit", "nfev", "njev"), 0)
-    return OptimizeResult(_verdict(stop), x=model.x0, fun=np.nan, maxcv=np.nan, method=method, **counts)
+    return OptimizeResult(
+        _verdict(stop), x=model.x0, fun=np.nan, maxcv=np.nan, method=method, **counts
+    )
 
 
 def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
@@ -84,7 +86,9 @@ def _by_constraint(problem: Problem, bodies: Array, of_bounds: Array) -> list[Ar
 
 def _counts(problem: Problem, calls: list[int]) -> list[int]:
     remaining = iter(calls[1:])
-    counts = [next(remaining) if isinstance(c.body, Function) else 0 for c in problem.model.constraints]
+    counts = [
+        next(remaining) if isinstance(c.body, Function) else 0 for c in problem.model.constraints
+    ]
     return counts + [0] * problem.model.has_bounds
 
 
@@ -94,7 +98,9 @@ def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, A
     point = iterate.point
     gradient, forces, residual = np.zeros((3, problem.free.size))
     gradient[problem.free], forces[problem.free] = point.gradient, iterate.bound_multipliers
-    residual[problem.free] = point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
+    residual[problem.free] = (
+        point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
+    )
     v = problem.rows.per_body(iterate.multipliers)
     if problem.n < problem.free.size:  # fixed variables are never differenced
         fixed = ~problem.free

@@ -152,8 +152,12 @@ def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
 def _function(name: str, fun: Any, jac: Any, args: tuple[Any, ...]) -> Function:
     if not callable(fun):
         raise TypeError(f"The fun of {name} must be callable, not {type(fun).__name__}.")
-    if not (callable(jac) or jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
-        raise ValueError(f"The jac of {name} must be callable or one of {SCHEMES}, not {jac!r:.60}.")
+    if not (
+        callable(jac) or jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)
+    ):
+        raise ValueError(
+            f"The jac of {name} must be callable or one of {SCHEMES}, not {jac!r:.60}."
+        )
     return Function(name, fun, jac if callable(jac) else None, args)
 
 

@@ -41,7 +41,7 @@ class Derivatives:
         self._absolute_step = problem.per_variable(settings.eps, "eps")
         asked = [settings.finite_diff_rel_step, *(c.relative_step for c in nonlinear)]
         steps = [problem.per_variable(s, "finite_diff_rel_step") for s in asked if s is not None]
-        self._relative_step = np.max(steps, axis=0) if steps else None
+        self._relative_step = np.array(steps).max(axis=0) if steps else None
 
         self.is_differenced = np.zeros(evaluator.output_count, bool)  # for each output
         for k in self.differenced:
@@ -61,7 +61,11 @@ class Derivatives:
         slopes, wanted = problem.restrict(slopes), self.differenced
         if not all_finite(slopes):  # as a square root's is at zero: differences may still serve
             parts = problem.evaluator.slices
-            wanted = [k for k in problem.evaluator.everything if k in wanted or not all_finite(slopes[parts[k]])]
+            wanted = [
+                k
+                for k in problem.evaluator.everything
+                if k in wanted or not all_finite(slopes[parts[k]])
+            ]
         if wanted and not self._fill(slopes, point, wanted):
             return None
         if not self._calibrated:
@@ -242,7 +246,9 @@ class Derivatives:
             far = self._slopes(point, wanted, unseen, steps).first
             seen = unseen & (np.abs(far) * steps > rounding).any(axis=0)
             near = self._slopes(point, wanted, seen, steps / 2).first
-            straight = seen & (np.abs(far - near) <= 0.1 * np.abs(far) + rounding / steps / VISIBLE).all(axis=0)
+            straight = seen & (
+                np.abs(far - near) <= 0.1 * np.abs(far) + rounding / steps / VISIBLE
+            ).all(axis=0)
             self._replace(slopes, wanted, far, straight)
             unseen &= ~seen & np.isfinite(far).all(axis=0)
 

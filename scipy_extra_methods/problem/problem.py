@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, Mask, all_finite, clipped
+from ..arrays import Array, Mask, all_finite, clipped
 from ..settings import Settings
 from ..subproblems.qp import QPSolver
 from .derivatives import Derivatives
@@ -31,7 +31,9 @@ class Problem:
         self.free = model.lower < model.upper
         self.n = int(np.count_nonzero(self.free))
         self._all_free = self.n == model.x0.size
-        self.x0, self.lower, self.upper = map(self.restrict, (self._template, model.lower, model.upper))
+        self.x0, self.lower, self.upper = map(
+            self.restrict, (self._template, model.lower, model.upper)
+        )
         x_scale = self.per_variable(settings.x_scale, "x_scale")
         self.scale = Scale(self.x0, self.lower, self.upper, x_scale)
 
@@ -119,7 +121,13 @@ class Problem:
         end = point.x + length * direction
         direction[(end < self.lower) | (end > self.upper)] *= -1
         if self.guarded:
-            moved = Point(point.x + length * direction, point.f, point.c + length * point.jacobian @ direction, point.violation, point.outputs)
+            moved = Point(
+                point.x + length * direction,
+                point.f,
+                point.c + length * point.jacobian @ direction,
+                point.violation,
+                point.outputs,
+            )
             shift = self.inward(moved, point.jacobian, length * size)
             direction += 0.0 if shift is None else shift / length
         return direction

@@ -45,8 +45,10 @@ def _likely_length(system: KKTSystem) -> float:
     return max(norm_inf(descent), largest(violation)) or 1.0
 
 
-def _solve(system: KKTSystem, length: float, force: float, elastic: bool, options: Any) -> ActiveSet | None:
-    """Solve with x in units of `length` and multipliers in units of `force`; return None if cvxopt fails."""
+def _solve(
+    system: KKTSystem, length: float, force: float, elastic: bool, options: Any
+) -> ActiveSet | None:
+    """Solve with x in units of `length` and multipliers in units of `force`, if cvxopt can."""
     n, equality = system.n, system.qp.equality
     rows, limits = -system.matrix[n:, :n], system.offset[n:] / length
     hessian, gradient = system.matrix[:n, :n] * (length / force), system.offset[:n] / force
@@ -60,7 +62,9 @@ def _solve(system: KKTSystem, length: float, force: float, elastic: bool, option
         columns = np.zeros((limits.size, slacks))
         columns[owner, np.arange(slacks)] = np.repeat([-1.0, 1.0], [above.size, below.size])
         rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
-        gradient = np.concatenate((gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE)))
+        gradient = np.concatenate(
+            (gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE))
+        )
         low, high = np.pad(low, (0, slacks)), np.pad(high, (0, slacks), constant_values=np.inf)
 
     floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]

@@ -14,6 +14,7 @@ KKT_TOLERANCE = 1e-10  # on each condition, relative to the terms that make it u
 REGULARISATIONS = (1e-9, 1e-14)
 ROUNDING = 16 * EPS  # of the largest entry of x, or of z: no entry is known better
 SHARE_OF_X = 1e-5  # x counts as at least this share of z, for at a vertex it may be all rounding
+RUNAWAY = 1e13  # times the data: an answer this large passes any test by its rounding alone
 MAX_REFINEMENTS = 4
 MAX_EXCHANGES = 12  # beyond this the guess was poor, and cvxopt is the better tool
 
@@ -86,6 +87,11 @@ class KKTSystem:
         """Return the state in which no inequality or bound is active."""
         return np.concatenate((np.zeros(self.n, int), self.qp.equality - 1))
 
+    def credible(self, z: Array) -> bool:
+        """Tell an answer from the runaway that an infeasible or unbounded programme gives."""
+        data = np.concatenate((self.offset, self.low, self.high))
+        return norm_inf(z) <= RUNAWAY * norm_inf(data[np.isfinite(data)])
+
     def error(self, z: Array) -> float:
         """Return how far z is from optimal, relative to the size of the terms involved."""
         residual = self.matrix @ z + self.offset
@@ -112,7 +118,8 @@ class KKTSystem:
             wrong = (wrongness > 0).nonzero()[0]
             if not wrong.size:
                 if solved:
-                    return ActiveSet(inside, state)
+                    sound = (start is None and self.qp.scale is None) or self.credible(inside)
+                    return ActiveSet(inside, state) if sound else None
                 level += 1
                 if level == len(REGULARISATIONS):
                     return None
@@ -131,7 +138,9 @@ class KKTSystem:
         Returns z, by how much the residual of each held unknown has the wrong sign, the rounding
         error of z, and whether the equations of the free ones are met.
         """
-        z = np.where(state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start))
+        z = np.where(
+            state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start)
+        )
         if not all_finite(z):  # an old active set may hold a limit that is gone
             gone = np.isinf(z)
             z[gone] = state[gone] = 0

@@ -18,7 +18,7 @@ SPARE_ROWS = 60  # with more rows than this beyond three a variable, far ones ar
 
 @dataclass(slots=True)
 class QPSolution:
-    """A verified solution: ``hessian @ x + gradient + rows.T @ multipliers + bound_multipliers = 0``."""
+    """A verified solution: ``H @ x + gradient + multipliers @ rows + bound_multipliers = 0``."""
 
     x: Array
     multipliers: Array
@@ -58,7 +58,13 @@ class QPSolver:
         return solution
 
     def project(
-        self, x: Array, rows: Array, limits: Array, equality: Mask, box: tuple[Array, Array], scale: Array
+        self,
+        x: Array,
+        rows: Array,
+        limits: Array,
+        equality: Mask,
+        box: tuple[Array, Array],
+        scale: Array,
     ) -> QPSolution | None:
         """Find the point of a polyhedron nearest to x, with distances in units of `scale`."""
         weights = scale**-2
@@ -80,17 +86,21 @@ class QPSolver:
             if found is not None:
                 return _unscaled(system, found)
             values = clipped(guess.values, system.low, system.high)
-            if (error := system.error(values)) <= least:
+            if system.credible(values) and (error := system.error(values)) <= least:
                 best, least = ActiveSet(values, guess.state), error
         return None if best is None else _unscaled(system, best)
 
     def _solve_screened(self, qp: QP, state: Indices | None) -> QPSolution | None:
         """Solve with few rows, adding the most violated until the solution violates none."""
         n, m = qp.gradient.size, qp.limits.size
-        state = np.concatenate((np.zeros(n, int), qp.equality - 1)) if state is None else state.copy()
+        state = (
+            np.concatenate((np.zeros(n, int), qp.equality - 1)) if state is None else state.copy()
+        )
         included = qp.equality | (state[n:] >= 0)
-        lengths = np.abs(qp.rows) @ (qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale)
-        x = np.zeros(n)
+        lengths = np.abs(qp.rows) @ (
+            qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale
+        )
+        x: Array = np.zeros(n)
         while True:
             depth = np.where(included, -np.inf, (qp.rows @ x - qp.limits) / (lengths + TINY))
             included[np.argpartition(depth, -n)[-n:]] = True

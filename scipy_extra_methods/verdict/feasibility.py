@@ -30,14 +30,19 @@ class Feasibility:
         self.reference = point
         if self._first_size is None:
             first = point.row_size + np.abs(point.c)
-            self._first_size = np.minimum(point.row_size, 1.0), np.where(first > 0, GROWTH * first, np.inf)
+            self._first_size = (
+                np.minimum(point.row_size, 1.0),
+                np.where(first > 0, GROWTH * first, np.inf),
+            )
 
     def sizes(self) -> Array:
         """Return the rows' sizes, tied to the start's in case a gradient vanishes or x runs off."""
         if self.reference is None or self._first_size is None:
             rows, start = self._problem.rows, self._problem.expand(self._problem.x0)
             terms = np.ones(rows.count)
-            terms[rows.linear] = (np.abs(rows.linear_bodies) @ np.abs(start))[rows.source[rows.linear]]
+            terms[rows.linear] = (np.abs(rows.linear_bodies) @ np.abs(start))[
+                rows.source[rows.linear]
+            ]
             return terms + np.abs(rows.limit)
         return clipped(self.reference.row_size, *self._first_size)
 
@@ -46,7 +51,9 @@ class Feasibility:
         relative, absolute = AIMED_AT if strict else ACCEPTED
         allowed = np.minimum(relative * self.sizes(), absolute)
         if self._ctol is not None:
-            allowed = np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
+            allowed = (
+                np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
+            )
         if self.reference is None or (self._ctol is not None and not strict):
             return allowed
         noise = (1 if strict else 4) * NOISE_MARGIN * self.reference.c_noise
@@ -78,7 +85,15 @@ class Feasibility:
         box = problem.lower - point.x, problem.upper - point.x
         # At these prices only a step far longer than the variables' sizes is not worth taking.
         hessian, price = np.diag(point.size**-2), REACH**2 / unit
-        qp = QP(hessian, np.zeros(problem.n), point.jacobian, -point.c, problem.rows.equality, *box, price)
+        qp = QP(
+            hessian,
+            np.zeros(problem.n),
+            point.jacobian,
+            -point.c,
+            problem.rows.equality,
+            *box,
+            price,
+        )
         qp.limit_error = self.tolerance(False)
         solution = problem.qp.solve(qp)
         if solution is None:

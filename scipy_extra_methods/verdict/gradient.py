@@ -62,7 +62,10 @@ class GradientJudge(Judge[Iterate]):
     def progress_fields(self) -> dict[str, Any]:
         """Return the size of the Lagrangian's gradient, and the count of derivatives."""
         assert self.iterate is not None
-        return {"optimality": norm_inf(_residual(self.iterate)), "njev": self.problem.derivatives.count}
+        return {
+            "optimality": norm_inf(_residual(self.iterate)),
+            "njev": self.problem.derivatives.count,
+        }
 
     def converged(self) -> bool:
         """Tell whether the latest iterate is feasible and stationary to `tol`."""
@@ -70,7 +73,11 @@ class GradientJudge(Judge[Iterate]):
         assert iterate is not None
         point = iterate.point
         # This rules out most iterates at no cost.
-        if self._variation and iterate.decrease > tol * (abs(point.f) + self._variation) + NOISE_MARGIN * point.f_noise:
+        if (
+            self._variation
+            and iterate.decrease
+            > tol * (abs(point.f) + self._variation) + NOISE_MARGIN * point.f_noise
+        ):
             return False
         return self.feasibility.holds(point, strict=True) and self._stationary(iterate, tol, False)
 
@@ -103,9 +110,15 @@ class GradientJudge(Judge[Iterate]):
             return last
         found = None
         for known in self._neighbours:
-            if (np.abs(known.x - point.x) <= (0 if known.spacing is None else 2 * known.spacing)).all():
+            if (
+                np.abs(known.x - point.x) <= (0 if known.spacing is None else 2 * known.spacing)
+            ).all():
                 found = known
-        if found is None and point.f < math.inf and not (problem.n and problem.derivatives.differenced):
+        if (
+            found is None
+            and point.f < math.inf
+            and not (problem.n and problem.derivatives.differenced)
+        ):
             found = problem.derivatives.given_only(point)
         if found is None:
             found = problem.derivatives.unknown(point)
@@ -143,7 +156,11 @@ class GradientJudge(Judge[Iterate]):
         # A point within the tolerances can gain this much by its violation alone.
         margin = float(np.abs(multipliers) @ self.feasibility.tolerance(False))
         margin += 4 * NOISE_MARGIN * point.f_noise + self.settings.tol * self._scale(iterate)[1]
-        if best is not None and self.improves(best, point, margin) and self.improves(best, self._began_at):
+        if (
+            best is not None
+            and self.improves(best, point, margin)
+            and self.improves(best, self._began_at)
+        ):
             return self.afresh(best) or Stop(Status.CONVERGED)
         return Stop(Status.CONVERGED)
 
@@ -151,7 +168,9 @@ class GradientJudge(Judge[Iterate]):
         point = self.problem.linearize(iterate.point) or iterate.point
         self.feasibility.measure_at(point)
         tol = max(self.settings.tol, STALLED_TOL)
-        return self.feasibility.holds(point) and self._stationary(replace(iterate, point=point), tol, True)
+        return self.feasibility.holds(point) and self._stationary(
+            replace(iterate, point=point), tol, True
+        )
 
     def _scale(self, iterate: Iterate) -> tuple[Array, float, bool]:
         """Return a yardstick for each entry of the Lagrangian's gradient, and one for f.
@@ -164,11 +183,17 @@ class GradientJudge(Judge[Iterate]):
         distances = np.abs((np.array([p.x for p in self._neighbours]) - point.x) / size).max(axis=1)
         near = ((distances > CHECK) & (distances < NEARBY)).nonzero()[0]
         if near.size:
-            gradients = np.array([self._neighbours[k].lagrangian_gradient(multipliers) for k in near])
+            gradients = np.array(
+                [self._neighbours[k].lagrangian_gradient(multipliers) for k in near]
+            )
             changes = np.abs(gradients - point.lagrangian_gradient(multipliers))
             changes /= np.maximum(distances[near, None], CLOSEST)
             yardstick = np.maximum(yardstick, changes.max(axis=0))
-        return yardstick, largest(yardstick * size * (iterate.bound_multipliers == 0)), bool(near.size)
+        return (
+            yardstick,
+            largest(yardstick * size * (iterate.bound_multipliers == 0)),
+            bool(near.size),
+        )
 
     def _stationary(self, iterate: Iterate, tol: float, stalled: bool) -> bool:
         if not np.count_nonzero(iterate.point.gradient):
@@ -179,9 +204,13 @@ class GradientJudge(Judge[Iterate]):
         if informed and not stalled:
             return False
         # No neighbour shows the curvature along the residual, so pay for one.
-        return self._visit_neighbour(iterate) and self._within(iterate, tol, stalled, *self._scale(iterate)[:2])
+        return self._visit_neighbour(iterate) and self._within(
+            iterate, tol, stalled, *self._scale(iterate)[:2]
+        )
 
-    def _within(self, iterate: Iterate, tol: float, stalled: bool, yardstick: Array, variation: float) -> bool:
+    def _within(
+        self, iterate: Iterate, tol: float, stalled: bool, yardstick: Array, variation: float
+    ) -> bool:
         point, weights = iterate.point, np.abs(iterate.multipliers)
         noise = NOISE_MARGIN * (point.f_noise + float(weights @ point.c_noise))
         yardstick = np.maximum(yardstick, FLOOR * variation / point.size)
@@ -229,12 +258,14 @@ class GradientJudge(Judge[Iterate]):
         interior = iterate.bound_multipliers == 0
         if (error > COARSE * tol * yardstick)[interior].any() and variation:
             return derivatives.turn_central() or derivatives.sharpen(point)
-        # One longer step shows noise, single precision and kinks, which differences take for slopes.
+        # One longer step shows noise and kinks, which differences take for slopes.
         trial = problem.evaluate(point.x + CHECK * problem.open_direction(point, CHECK))
         move = trial.x - point.x
         surprise = abs(trial.f - point.f - point.gradient @ move)
         surprise += float(weights @ np.abs(trial.c - point.c - point.jacobian @ move))
-        expected = (np.abs(point.gradient) + weights @ np.abs(point.jacobian) + yardstick) @ np.abs(move)
+        expected = (np.abs(point.gradient) + weights @ np.abs(point.jacobian) + yardstick) @ np.abs(
+            move
+        )
         return not surprise <= 1e-2 * expected + NOISE_MARGIN * noise and derivatives.sharpen(point)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Indices, all_finite, clipped, largest, norm_inf
+from ..arrays import Array, Indices, all_finite, clipped, largest
 from ..methods.iterate import Iterate
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
@@ -93,30 +93,40 @@ class Judge(ABC, Generic[T]):
         """Find a point to start from, or a reason not to."""
         problem, rows = self.problem, self.problem.rows
         if rows.crossed.size:
-            return Stop(Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}.")
+            return Stop(
+                Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}."
+            )
         self.point = first = problem.evaluate(self.first_x())
         if not problem.n and first.f < math.inf:
             if self.feasibility.holds(first):
                 return Stop(Status.CONVERGED, "The bounds fix every variable.")
             violated = np.flatnonzero(first.violation > self.feasibility.tolerance(False))
-            return Stop(Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}.")
+            return Stop(
+                Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}."
+            )
         point = self.prepared(first) if first.f < math.inf else None
         for nudge in NUDGES if point is None and problem.n else ():
             near = problem.evaluate_all(self.nudged(first.x, nudge))
-            if point := next(filter(None, (self.prepared(p) for p in near if p.f < math.inf)), None):
+            if point := next(
+                filter(None, (self.prepared(p) for p in near if p.f < math.inf)), None
+            ):
                 break
         if point is None:
             return Stop(Status.NOT_FINITE, self._blame(first))
         self.point = self._began_at = point
         self._first_value = point.f
-        self._far = DIVERGED * np.maximum(problem.scale.size(point.x), np.maximum(np.abs(point.x), 1))
+        self._far = DIVERGED * np.maximum(
+            problem.scale.size(point.x), np.maximum(np.abs(point.x), 1)
+        )
         return Restart(point)
 
     def nudged(self, x: Array, length: float) -> list[Array]:
         """Return points near x, on either side of it, but off the bounds."""
         problem = self.problem
         move = length * problem.scale.size(x) / 2
-        return [clipped(x + side * move, problem.lower + move, problem.upper - move) for side in (1, -1)]
+        return [
+            clipped(x + side * move, problem.lower + move, problem.upper - move) for side in (1, -1)
+        ]
 
     def check_target_and_divergence(self, point: Point) -> None:
         """Stop the run if the point reaches `f_target`, or has run off to infinity."""
@@ -126,14 +136,16 @@ class Judge(ABC, Generic[T]):
             raise stop
 
     def diverged(self, point: Point, share: float) -> Stop | None:
-        """Return the verdict if x, or the fall of f, has come this `share` of the way to infinity."""
+        """Return the verdict if x, or the fall of f, is this `share` of the way to infinity."""
         growth = np.abs(point.x) / self._far
         fall = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
         near = point.violation <= 1e-6 * self.feasibility.sizes()
         if not (fall > 0 and max(largest(growth), fall) > share and near.all()):
             return None
         j = np.flatnonzero(self.problem.free)[growth.argmax()]
-        where = f" as x[{j}] goes to {point.x[growth.argmax()]:.3g}" if largest(growth) > share else ""
+        where = (
+            f" as x[{j}] goes to {point.x[growth.argmax()]:.3g}" if largest(growth) > share else ""
+        )
         return Stop(
             Status.UNBOUNDED,
             f"The objective falls to {point.f:.3g}{where}. Look for a missing bound or constraint, "
@@ -156,7 +168,9 @@ class Judge(ABC, Generic[T]):
         if feasibility.holds(old):
             return feasibility.holds(new) and new.f < old.f - margin - WORTH_A_RESTART * abs(old.f)
         distances = feasibility.distance(np.array([new.violation, old.violation]))
-        return feasibility.holds(new) or bool(distances[0] < (1 - 1e3 * WORTH_A_RESTART) * distances[1])
+        return feasibility.holds(new) or bool(
+            distances[0] < (1 - 1e3 * WORTH_A_RESTART) * distances[1]
+        )
 
     def afresh(self, point: Point | None) -> Restart | None:
         """Start the method anew at a point, forgetting all that it has learnt."""
@@ -166,8 +180,15 @@ class Judge(ABC, Generic[T]):
         self._began_at = prepared
         return Restart(prepared)
 
-    def escape(self, point: LinearizedPoint, weight: float, multipliers: Array, held: Array, path: list[Array]) -> Restart | None:
-        """Leave a stationary point that is no minimum, unless leaving has already led back to it."""
+    def escape(
+        self,
+        point: LinearizedPoint,
+        weight: float,
+        multipliers: Array,
+        held: Array,
+        path: list[Array],
+    ) -> Restart | None:
+        """Leave a stationary point that is no minimum, unless leaving has led back to it."""
         if not self.improves(point, self._escaped_from, point.f_noise):
             return None
         self._escaped_from = point

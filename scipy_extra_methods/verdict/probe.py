@@ -155,7 +155,9 @@ def _with_room(problem: Problem, point: LinearizedPoint, unit: Array) -> Lineari
     return problem.linearize(base) if base.f < math.inf else None
 
 
-def _allowed(problem: Problem, point: LinearizedPoint, move: Array, held: Array, unit: Array) -> Array:
+def _allowed(
+    problem: Problem, point: LinearizedPoint, move: Array, held: Array, unit: Array
+) -> Array:
     """Return the nearest move that keeps the bounds, and the rows to first order."""
     lower, upper = (problem.lower - point.x) * (unit > 0), (problem.upper - point.x) * (unit > 0)
     lower, upper = np.nan_to_num(lower, neginf=-np.inf), np.nan_to_num(upper, posinf=np.inf)

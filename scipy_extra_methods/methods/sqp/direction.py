@@ -17,6 +17,7 @@ PRICE_GROWTH = 10.0
 GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the price
 DIFFERENCE_ERROR = 1e-7  # the relative error of a row that came from differences
 
+
 class Directions:
     """Finds the direction at each iterate.
 
@@ -81,4 +82,12 @@ class Directions:
             remaining = rows.violation(point.c + point.jacobian @ direction) * relaxed
         slope = float(point.gradient @ direction)
         decrease = abs(slope) + float(np.abs(solution.multipliers) @ np.abs(point.c))
-        return Step(direction, solution.multipliers, solution.bound_multipliers, slope, decrease, remaining, relaxed)
+        return Step(
+            direction,
+            solution.multipliers,
+            solution.bound_multipliers,
+            slope,
+            decrease,
+            remaining,
+            relaxed,
+        )

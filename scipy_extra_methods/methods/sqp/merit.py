@@ -10,6 +10,7 @@ from .step import Step
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
 KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next
 
+
 class L1Merit:
     """The objective plus a weighted sum of the violations.
 
@@ -23,7 +24,7 @@ class L1Merit:
 
     def __call__(self, point: Point) -> float:
         """Return W at a point."""
-        return point.f + self.weights @ point.violation if point.f < math.inf else math.inf
+        return point.f + float(self.weights @ point.violation) if point.f < math.inf else math.inf
 
     def cover(self, step: Step) -> None:
         """Set the weights so that the step is a direction of descent."""

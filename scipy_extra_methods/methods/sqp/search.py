@@ -18,6 +18,7 @@ NOISE_MARGIN = 4.0
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 
+
 class LineSearch:
     """Finds the next iterate along a step."""
 
@@ -40,7 +41,11 @@ class LineSearch:
             trial = problem.evaluate(x if bend is None else x + length**2 * bend)
             enough = value - SUFFICIENT * length * fall + slack
             reached = merit(trial)
-            if reached > enough and bend is None and _correction_may_help(trial, step, length, point, enough):
+            if (
+                reached > enough
+                and bend is None
+                and _correction_may_help(trial, step, length, point, enough)
+            ):
                 correction = second_order_correction(problem, point, trial, step, length)
                 if correction is not None:
                     corrected = problem.evaluate(x + correction)
@@ -66,12 +71,14 @@ def _cut(rise: float, fall: float, attempt: int) -> float:
     return min(max(0.5 * fall / (rise + fall + TINY), SHORTEST_CUT), LONGEST_CUT)
 
 
-def _correction_may_help(trial: Point, step: Step, length: float, point: Point, enough: float) -> bool:
+def _correction_may_help(
+    trial: Point, step: Step, length: float, point: Point, enough: float
+) -> bool:
     """Tell whether the trial would pass if its constraints had behaved as predicted."""
     if trial.f == math.inf:
         return all_finite(trial.c) and bool(trial.violation.any())
     unexpected = trial.c - (1 - length) * point.c
-    return step.remaining is None and trial.f + step.multipliers @ unexpected <= enough
+    return step.remaining is None and trial.f + float(step.multipliers @ unexpected) <= enough
 
 
 def second_order_correction(
@@ -81,7 +88,9 @@ def second_order_correction(
     rows = problem.rows
     active = rows.equality | (step.multipliers > 0) | (trial.violation > point.violation)
     expected = point.c + point.jacobian @ (trial.x - point.x)
-    error = trial.c - np.where(rows.equality | (step.multipliers > 0), expected, np.maximum(expected, 0))
+    error = trial.c - np.where(
+        rows.equality | (step.multipliers > 0), expected, np.maximum(expected, 0)
+    )
     if problem.guarded:  # aim inside a kept row, since the correction is itself inexact
         error += 0.5 * rows.kept * trial.violation
     unit = point.size * ((trial.x > problem.lower) & (trial.x < problem.upper))

@@ -1,0 +1,39 @@
+"""The comparisons that the scoring run makes, and the targets that each must meet."""
+
+from dataclasses import dataclass
+
+from conformance.cutest.modes import MODES, Mode
+
+
+@dataclass(frozen=True)
+class Study:
+    """One of our methods beside its peers, on one set of problems in one mode."""
+
+    method: str
+    mode_name: str
+    subset: str
+    peers: tuple[str, ...]  # ratios are to the first
+    solved: int | None = None  # at least
+    false: int | None = None  # the rest are at most
+    evaluations: float | None = None
+    own_time: float | None = None
+    outside: int | None = None  # problems with a call beyond the bounds or the linear rows
+    broken: int | None = None  # problems where the guarantee of feasible_directions failed
+
+    @property
+    def mode(self) -> Mode:
+        return MODES[self.mode_name]
+
+    @property
+    def title(self) -> str:
+        return f"{self.method}, {self.mode_name}, {self.subset}"
+
+
+TIGHT = ("SLSQP-tight",)
+DIRECT = ("COBYQA", "COBYLA")
+STUDIES = (
+    Study("sqp", "gradients", "all", (*TIGHT, "SLSQP", "Uno", "IPOPT"), 210, 0, 1.0),
+    Study("sqp", "gradients", "HS small", TIGHT, own_time=2.0),
+    Study("sqp", "rescaled", "all", ("SLSQP",), 195, 2),
+    Study("sqp", "differences", "small", ("SLSQP",), 158, 0, 1.3),
+)

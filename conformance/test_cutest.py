@@ -1,0 +1,37 @@
+"""The scoring run on a few problems, and its rule."""
+
+import numpy as np
+import pytest
+
+from conformance.__main__ import main
+from conformance.cutest.collection import entries
+from conformance.cutest.judge import quality
+from conformance.cutest.modes import MODES, Posed
+from conformance.cutest.runner import run_one
+from conformance.cutest.studies import STUDIES
+from tests.problems import HS71_SOLUTION
+
+PROBLEMS = {entry.name: entry for entry in entries()}
+pytestmark = pytest.mark.filterwarnings("ignore:::.*s2mpj", "ignore::DeprecationWarning")
+
+
+def test_the_rule_tells_a_solution_from_a_feasible_point_and_an_infeasible_one():
+    entry, mode = PROBLEMS["HS71"], MODES["gradients"]
+    judge = lambda x: quality(Posed(entry.load(), mode), np.array(x), entry.best)
+    assert judge(HS71_SOLUTION).solves(mode)
+    assert judge([10**0.5] * 4).is_wrong(mode)
+    assert judge([1.0] * 4).is_wrong(mode)
+
+
+@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.title)
+@pytest.mark.parametrize("name", ["HS35", "HS43", "HS76"])
+def test_a_sample_is_solved(study, name):
+    record = run_one(study.method, PROBLEMS[name], study.mode)
+    assert record.solved, record.note
+    assert not record.broken
+
+
+def test_the_command_prints_a_table_and_draws_a_profile(tmp_path, capsys):
+    main(f"--method sqp --mode differences --problems HS21 HS71 --folder {tmp_path}".split())
+    assert "| differences, small (2) | `sqp` | 2 | 0 |" in capsys.readouterr().out
+    assert (tmp_path / "sqp-differences-small.png").exists()

@@ -1,0 +1,14 @@
+"""scipy's own tests of its constrained methods, with ours swapped in."""
+
+import pytest
+
+from conformance.scipy_swap.runner import portable_only, run_pytest
+
+SWAPS = {"slsqp": "sqp", "trust-constr": "sqp"}
+
+
+@pytest.mark.parametrize(("theirs", "ours"), SWAPS.items())
+def test_every_portable_test_passes(theirs, ours):
+    process, records = run_pytest(theirs, f"scipy_extra_methods:{ours}", True, [])
+    assert records, process.stdout[-2000:]
+    assert [r for r in portable_only(records) if r["outcome"] != "passed"] == []
