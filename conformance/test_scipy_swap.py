@@ -4,7 +4,12 @@ import pytest
 
 from conformance.scipy_swap.runner import portable_only, run_pytest
 
-SWAPS = {"slsqp": "sqp", "trust-constr": "sqp"}
+SWAPS = {
+    "slsqp": "sqp",
+    "trust-constr": "sqp",
+    "cobyla": "filter_frames",
+    "cobyqa": "filter_frames",
+}
 
 
 @pytest.mark.parametrize(("theirs", "ours"), SWAPS.items())

@@ -1,7 +1,7 @@
 """Constrained optimisation algorithms as drop-in methods for `scipy.optimize.minimize`."""
 
-from .interface.catalogue import sqp
+from .interface.catalogue import filter_frames, pattern_search, sqp
 from .status import Status
 
-__all__ = ["Status", "sqp"]
+__all__ = ["Status", "filter_frames", "pattern_search", "sqp"]
 __version__ = "0.1.0"

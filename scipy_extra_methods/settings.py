@@ -110,3 +110,7 @@ class Settings:
     finite_diff_rel_step: Array | None = option(
         None, SIZES, "Difference step relative to the size of each variable."
     )
+
+    def evaluation_limit(self) -> float | None:
+        """Return the most calls of the objective that the options allow."""
+        return self.maxfev

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.problems import GRADIENT_METHODS, METHODS
+from tests.problems import DIRECT_SEARCHES, GRADIENT_METHODS, METHODS
 
 
 @pytest.fixture(params=METHODS, ids=lambda method: method.__name__)
@@ -10,4 +10,9 @@ def method(request):
 
 @pytest.fixture(params=GRADIENT_METHODS, ids=lambda method: method.__name__)
 def gradient_method(request):
+    return request.param
+
+
+@pytest.fixture(params=DIRECT_SEARCHES, ids=lambda method: method.__name__)
+def direct_search(request):
     return request.param

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import scipy_extra_methods as package
 
 GRADIENT_METHODS = [package.sqp]
-DIRECT_SEARCHES = []
+DIRECT_SEARCHES = [package.pattern_search, package.filter_frames]
 METHODS = GRADIENT_METHODS + DIRECT_SEARCHES
 
 DISC_SOLUTION = [0.6, 0.8]

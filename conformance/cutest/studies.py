@@ -36,4 +36,9 @@ STUDIES = (
     Study("sqp", "gradients", "HS small", TIGHT, own_time=2.0),
     Study("sqp", "rescaled", "all", ("SLSQP",), 195, 2),
     Study("sqp", "differences", "small", ("SLSQP",), 158, 0, 1.3),
+    Study("pattern_search", "black-box", "small linear", DIRECT, 48, 0, 1.5, 0.2, outside=0),
+    Study("pattern_search", "black-box", "small", DIRECT, 125, 1, outside=0),
+    Study("filter_frames", "black-box", "small", DIRECT, 152, 1, 1.0, 0.15),
+    Study("filter_frames", "rough", "small", DIRECT, 140, 4),
+    Study("filter_frames", "failing", "small", DIRECT, 146),  # 0.9 of its count without failures
 )

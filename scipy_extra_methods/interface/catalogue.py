@@ -1,7 +1,11 @@
 """The public methods: each joins an algorithm, its options and its kind of verdict."""
 
+from ..methods import filter_frames as _filter_frames
+from ..methods import pattern_search as _pattern_search
 from ..methods import sqp as _sqp
+from ..methods.direct.settings import DirectSettings
 from ..settings import Settings
+from ..verdict.direct import DirectJudge
 from ..verdict.gradient import GradientJudge
 from .method import Method
 
@@ -41,5 +45,86 @@ sqp = Method(
     >>> result = minimize(distance, [0.5, 0.0], method=sqp, constraints=disc)
     >>> result.success, result.x.round(4)
     (True, array([0.6, 0.8]))
+    """,
+)
+
+pattern_search = Method(
+    "pattern_search",
+    _pattern_search.iterate,
+    DirectSettings,
+    DirectJudge,
+    """Minimise a black box inside linear constraints by Lewis and Torczon's pattern search.
+
+    No function is ever called outside the bounds, and the objective never beyond a
+    `~scipy.optimize.LinearConstraint` by more than rounding. For nonlinear constraints,
+    `filter_frames` is the first choice.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for `scipy.optimize.minimize`. The objective's derivatives are not used.
+    **options
+        The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With ``x``, ``fun``, ``success``, ``status`` (a `Status`), ``message``, ``nit``,
+        ``nfev`` and ``maxcv``.
+
+    Examples
+    --------
+    The mixture of greatest entropy in which the first part is at least a half:
+
+    >>> import numpy as np
+    >>> from scipy.optimize import LinearConstraint, minimize
+    >>> from scipy_extra_methods import pattern_search
+    >>> rows = LinearConstraint([[1, 1, 1], [1, 0, 0]], [1, 0.5], [1, np.inf])
+    >>> result = minimize(
+    ...     lambda p: p @ np.log(p), [0.7, 0.2, 0.1],
+    ...     method=pattern_search, bounds=[(1e-9, 1)], constraints=rows,
+    ... )
+    >>> result.success, result.x.round(4)
+    (True, array([0.5 , 0.25, 0.25]))
+    """,
+)
+
+filter_frames = Method(
+    "filter_frames",
+    _filter_frames.iterate,
+    DirectSettings,
+    DirectJudge,
+    """Minimise a black box under constraints by Dennis, Price and Coope's filter and frames.
+
+    Pass it to `scipy.optimize.minimize` in place of ``method="COBYLA"`` or ``"COBYQA"``. The
+    functions may be noisy, and may return NaN at some points. With the option ``history``,
+    ``result.filter`` holds the trade-off between objective and violation.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for `scipy.optimize.minimize`. The objective's derivatives are not used.
+    **options
+        The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With ``x``, ``fun``, ``success``, ``status`` (a `Status`), ``message``, ``nit``,
+        ``nfev`` and ``maxcv``.
+
+    Examples
+    --------
+    The box of greatest volume with a surface of six:
+
+    >>> from scipy.optimize import minimize
+    >>> from scipy_extra_methods import filter_frames
+    >>> surface = {"type": "ineq", "fun": lambda x: 3 - x[0] * x[1] - x[2] * (x[0] + x[1])}
+    >>> result = minimize(
+    ...     lambda x: -x.prod(), [0.5, 1.0, 2.0],
+    ...     method=filter_frames, bounds=[(0, 5)], constraints=surface,
+    ... )
+    >>> result.success, result.x.round(4)
+    (True, array([1., 1., 1.]))
     """,
 )

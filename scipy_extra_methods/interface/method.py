@@ -65,7 +65,8 @@ class Method:
         errors = np.geterr()
         # Overflow and NaN are expected in here; the user's code keeps its own rules.
         with mapper_for(settings.workers, model) as mapper, np.errstate(all="ignore"):
-            problem = Problem(model, settings, Evaluator(model, settings, mapper, errors))
+            evaluator = Evaluator(model, settings, mapper, errors)
+            problem = Problem(model, settings, evaluator, self._judge.projects_start)
             run = Run(self._judge(problem, settings), observer, errors)
             return result_of(run, run.drive(self._iterate), self.__name__)
 

@@ -52,6 +52,7 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         njev=problem.derivatives.count,
         maxcv=maxcv,
         **_derivative_fields(problem, run.judge.derivatives_at(point)),
+        **run.judge.extra_fields(),
         nqp=problem.qp.count,
         nqp_reused=problem.qp.reused,
         method=method,

@@ -1,6 +1,6 @@
 """First derivatives: the user's where given, else differences as fine as the run needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -71,7 +71,7 @@ class Derivatives:
         if not self._calibrated:
             self._calibrated = True
             self._calibrate(slopes, point, wanted)
-        self._last = self._assemble(point, slopes, self.steps(point.x) if wanted else None)
+        self._last = self.assemble(point, slopes, self.steps(point.x) if wanted else None)
         return self._last
 
     def given_only(self, point: Point) -> LinearizedPoint:
@@ -79,11 +79,20 @@ class Derivatives:
         self.count += bool(self.given)
         slopes = self._problem.evaluator.jacobian(self._problem.expand(point.x), self.given)
         self._unrestricted = (point.x, slopes)
-        return self._assemble(point, self._problem.restrict(slopes), None)
+        return self.assemble(point, self._problem.restrict(slopes), None)
 
     def unknown(self, point: Point) -> LinearizedPoint:
         """Return the point with NaN for its derivatives."""
-        return self._assemble(point, np.full((self.noise.size, self._problem.n), np.nan), None)
+        return self.assemble(point, np.full((self.noise.size, self._problem.n), np.nan), None)
+
+    def of_constraints(self, point: Point) -> LinearizedPoint:
+        """Return the point with its constraints' derivatives, and zero for the objective's."""
+        problem = self._problem
+        given, wanted = ([k for k in group if k] for group in (self.given, self.differenced))
+        slopes = problem.restrict(problem.evaluator.jacobian(problem.expand(point.x), given))
+        if wanted:
+            self._fill(slopes, point, wanted)
+        return self.assemble(point, np.nan_to_num(slopes, posinf=0, neginf=0), None)
 
     def along_fixed(self, point: Point) -> Array:
         """Return the outputs' slopes along the fixed variables; NaN unless the user gives them."""
@@ -95,7 +104,8 @@ class Derivatives:
             slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
         return np.where(self.is_differenced[:, None], np.nan, slopes)[:, ~problem.free]
 
-    def _assemble(self, point: Point, slopes: Array, spacing: Array | None) -> LinearizedPoint:
+    def assemble(self, point: Point, slopes: Array, spacing: Array | None) -> LinearizedPoint:
+        """Return the point with these slopes of its outputs."""
         problem, rows = self._problem, self._problem.rows
         x, jacobian = point.x, rows.jacobian(problem.linear_bodies, slopes[1:])
         size, steepness, distance = problem.scale.size(x), np.abs(jacobian), np.abs(x)
@@ -142,14 +152,17 @@ class Derivatives:
         """Measure the noise at a point and fit the differences to it; tell if much changed."""
         changed = self.turn_central()
         if self.measured_at is not point.x:
-            self.measured_at, self._last = point.x, None
-            line = self._problem.line_from(point)
-            before, self.noise = self.noise, measure_noise(line)
-            self.noise[0] = max(self.noise[0], self._given_noise)
-            floor = VISIBLE * EPS * np.abs(point.outputs) + TINY
-            ratio = (self.noise + floor) / (before + floor)
-            changed |= bool((np.abs(np.log(ratio)) > np.log(SIGNIFICANT)).any())
+            changed |= self.measure(point, self._problem.line_from(point))
         return self._fit_step(point) or changed
+
+    def measure(self, point: Point, line: Callable[[Array], Array]) -> bool:
+        """Measure the noise along a line from a point; tell whether it has changed much."""
+        self.measured_at, self._last = point.x, None
+        before, self.noise = self.noise, measure_noise(line)
+        self.noise[0] = max(self.noise[0], self._given_noise)
+        floor = VISIBLE * EPS * np.abs(point.outputs) + TINY
+        ratio = (self.noise + floor) / (before + floor)
+        return bool((np.abs(np.log(ratio)) > np.log(SIGNIFICANT)).any())
 
     def _fit_step(self, point: Point) -> bool:
         """Balance noise against truncation, judged by how much the outputs vary."""

@@ -65,7 +65,10 @@ class Evaluator:
         self.cache: dict[bytes, Array] = {}
         self._called: dict[bytes, Sequence[int]] = {}  # for entries that lack some function
         self._model, self._map, self._task = model, mapper, Task(self.functions, errors)
-        self.maxfev = settings.maxfev or math.inf
+        self.maxfev = settings.evaluation_limit() or math.inf
+        # A limit that the user wrote as `maxiter` is reported under that name.
+        self._exhausted = Status.EVALUATION_LIMIT if settings.maxfev else Status.ITERATION_LIMIT
+        self.width = 1  # how many points are best asked for at a time
         self._deadline = math.inf
         if settings.maxtime is not None:
             self._deadline = time.perf_counter() + settings.maxtime
@@ -121,7 +124,7 @@ class Evaluator:
         for key, parts in zip(points, self._results(batch, wanted), strict=False):
             self._store(key, parts)
         if len(batch) < len(points):
-            raise Stop(Status.EVALUATION_LIMIT)
+            raise Stop(self._exhausted)
 
     def _results(self, batch: list[Array], wanted: Sequence[int]) -> Iterator[Parts]:
         if self._map is map or len(batch) < 2:
@@ -142,7 +145,7 @@ class Evaluator:
         if not missing:
             return
         if 0 in missing and self.calls[0] >= self.maxfev:
-            raise Stop(Status.EVALUATION_LIMIT)
+            raise Stop(self._exhausted)
         task = Task(self.functions, self._task.errors)
         self._store(key, task([k for k in missing if k], x))
         rows = self._task.guard

@@ -66,6 +66,12 @@ class Constraint:
     central: bool = False  # central differences were asked for
     relative_step: Array | None = None
 
+    @property
+    def size(self) -> int:
+        """The number of rows of a linear constraint."""
+        assert not isinstance(self.body, Function)
+        return int(self.body.shape[0])
+
 
 @dataclass(frozen=True)
 class Model:

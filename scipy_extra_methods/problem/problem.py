@@ -11,8 +11,10 @@ from ..settings import Settings
 from ..subproblems.qp import QPSolver
 from .derivatives import Derivatives
 from .evaluator import Evaluator
-from .model import Model
+from .model import Function, Model
 from .point import LinearizedPoint, Point
+from .polyhedron import Polyhedron
+from .rows import Rows
 from .scale import Scale
 
 
@@ -20,10 +22,13 @@ class Problem:
     """Minimise f(x) subject to rows ``c(x) <= 0`` or ``c(x) = 0`` and ``lower <= x <= upper``.
 
     x holds only the variables that are not fixed. Building the problem calls the constraints at
-    the start, but not yet the objective.
+    the start, but not yet the objective. With `project`, the start is first moved onto the
+    linear rows.
     """
 
-    def __init__(self, model: Model, settings: Settings, evaluator: Evaluator) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, evaluator: Evaluator, project: bool
+    ) -> None:
         self.model, self.evaluator = model, evaluator
         self.qp = QPSolver(settings.qp_reuse)
         self._seed = settings.rng
@@ -36,6 +41,13 @@ class Problem:
         )
         x_scale = self.per_variable(settings.x_scale, "x_scale")
         self.scale = Scale(self.x0, self.lower, self.upper, x_scale)
+
+        self.outside = False  # no point satisfies the linear rows
+        if project and self.n:
+            start = self.polyhedron.nearest(self.x0, self.scale.size(self.x0), self.qp)
+            self.outside = start is None
+            if start is not None:
+                self.x0, self._template = start + 0.0, self.expand(start + 0.0)
 
         self.rows = rows = evaluator.begin(self._template)
         self.linear_bodies = self.restrict(rows.linear_bodies)
@@ -53,6 +65,16 @@ class Problem:
     def rng(self) -> np.random.Generator:
         """The run's own source of random numbers."""
         return self._seed or np.random.default_rng(0)
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        """The bounds and the linear rows."""
+        linear = [c for c in self.model.constraints if not isinstance(c.body, Function)]
+        rows = Rows(linear, [c.size for c in linear], self.free.size)
+        matrix = rows.jacobian(rows.linear_bodies, np.empty((0, self.free.size)))
+        limits = -rows.values(np.where(self.free, 0.0, self._template), np.empty(0))
+        box = self.lower, self.upper
+        return Polyhedron(self.restrict(matrix), limits, rows.equality, rows.kept, box)
 
     def per_variable(self, values: Array | None, name: str) -> Array | None:
         """Broadcast an option over the user's variables, and keep the free ones."""
@@ -86,10 +108,10 @@ class Problem:
         outputs = self.evaluator.outputs([self.expand(x) for x in inside])
         return [self._point(x, values) for x, values in zip(inside, outputs, strict=True)]
 
-    def unevaluated(self) -> Point:
-        """Return the start with its constraints' values, without calling the objective."""
-        wanted = self.evaluator.everything[:-1]
-        return self._point(self.x0, self.evaluator.outputs([self._template], wanted)[0])
+    def constraints_at(self, x: Array) -> Point:
+        """Return x, moved inside the bounds, with its rows' values; the objective is not called."""
+        x, wanted = clipped(x, self.lower, self.upper) + 0.0, self.evaluator.everything[:-1]
+        return self._point(x, self.evaluator.outputs([self.expand(x)], wanted)[0])
 
     def sample(self, points: Array, wanted: Sequence[int], chosen: Mask) -> Array:
         """Return the `chosen` outputs at a stack of points, calling only the wanted functions."""

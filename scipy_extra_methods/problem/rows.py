@@ -70,6 +70,10 @@ class Rows:
         """Gather the rows' multipliers: negative at a lower limit, positive at an upper one."""
         return np.bincount(self.source, self.sign * multipliers, self.body_count).astype(float)
 
+    def per_output(self, multipliers: Array) -> Array:
+        """Gather the multipliers of the nonlinear bodies."""
+        return self.per_body(multipliers)[self.linear_bodies.shape[0] :]
+
     def describe(self, rows: Indices | Sequence[int]) -> str:
         """Name rows in the user's terms."""
         return self.describe_bodies(self.source[rows])

@@ -20,12 +20,22 @@ class Scale:
         self._guessed = x0 == 0
         if given is None:
             given = np.where(self._guessed, np.minimum(self.width, 1.0), np.abs(x0))
+        self._revised = False
         self.set(given)
 
     def set(self, typical: Array) -> None:
         """Adopt new typical sizes."""
         self.typical = np.minimum(typical, self.width)
         self._least = self.typical if self.given else np.minimum(self.typical, 1.0)
+
+    def forget_start(self, x: Array, excess: float) -> bool:
+        """Shrink sizes over `excess` squared times the cautious ones; tell if there were any."""
+        finest = excess * self.fine_size(x)
+        if self.given or not (self.typical > excess * finest).any():
+            return False
+        self._revised = True
+        self.set(np.minimum(self.typical, finest))
+        return True
 
     def size(self, x: Array) -> Array:
         """Return generous sizes at x: how far each variable may well have to move."""
@@ -41,7 +51,7 @@ class Scale:
         Such a variable gets the size at which it changes some function as much as that
         function's value, or the other variables, do.
         """
-        if self.given:
+        if self.given or self._revised:
             return
         typical, slopes = self.typical, np.abs(jacobian)
         effects = slopes * np.where(self._guessed, 0.0, typical)

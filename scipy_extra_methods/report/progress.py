@@ -13,11 +13,12 @@ class Progress:
         """Show one iteration."""
         if self._level < 2:
             return
+        measure = "optimality" if "optimality" in state else "step"
         if not state.nit:
-            print(f"{'nit':>6} {'nfev':>7} {'fun':>17} {'maxcv':>10} {'optimality':>11}")
+            print(f"{'nit':>6} {'nfev':>7} {'fun':>17} {'maxcv':>10} {measure:>11}")
         print(
             f"{state.nit:6d} {state.nfev:7d} {state.fun:17.9e} {state.maxcv:10.2e} "
-            f"{state.optimality:11.2e}"
+            f"{state[measure]:11.2e}"
         )
 
     def summary(self, result: OptimizeResult) -> None:

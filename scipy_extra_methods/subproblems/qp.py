@@ -57,6 +57,26 @@ class QPSolver:
         self.reused += solution is not None and calls == self._cvxopt_calls
         return solution
 
+    def solve_soft(
+        self, qp: QP, soft: Mask, stiffness: Array, like: QPSolution | None
+    ) -> QPSolution | None:
+        """Solve with the `soft` rows replaced by ``stiffness * violation**2 / 2`` in the objective.
+
+        The solution's x goes on with the violations.
+        """
+        n, k = qp.gradient.size, stiffness.size
+        hessian, free = np.pad(qp.hessian, (0, k)), np.full(k, np.inf)
+        hessian[n:, n:] = np.diag(stiffness)
+        widened = replace(
+            qp,
+            hessian=hessian,
+            gradient=np.pad(qp.gradient, (0, k)),
+            rows=np.hstack((qp.rows, -np.eye(soft.size)[:, soft])),
+            lower=np.concatenate((qp.lower, -free)),
+            upper=np.concatenate((qp.upper, free)),
+        )
+        return self.solve(widened, like)
+
     def project(
         self,
         x: Array,

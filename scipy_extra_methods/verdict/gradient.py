@@ -19,6 +19,7 @@ from ..problem.problem import Problem
 from ..settings import Settings
 from ..status import Status, Stop
 from .judge import Judge, Restart
+from .probe import way_down
 
 # Distances are relative to the variables' cautious sizes.
 NEARBY = 0.5  # points further off say nothing about this one
@@ -126,6 +127,11 @@ class GradientJudge(Judge[Iterate]):
             return Iterate(found, np.zeros(problem.rows.count), np.zeros(problem.n), math.nan)
         return replace(last, point=found)
 
+    def way_out(self, point: LinearizedPoint, weights: Array) -> Restart | None:
+        """Look for a way down from a stationary point of the weighted violation."""
+        free = np.zeros(self.problem.n)
+        return self.escape(point, lambda: way_down(self.problem, point, 0.0, weights, free, []))
+
     def _resume(self, iterate: Iterate, keep: bool) -> Restart | Stop:
         """Go on from the same point with better derivatives."""
         point = self.problem.linearize(iterate.point)
@@ -150,7 +156,12 @@ class GradientJudge(Judge[Iterate]):
         if self.settings.textbook:
             return Stop(Status.CONVERGED)
         path = list(self._path)
-        if restart := self.escape(point, 1.0, multipliers, iterate.bound_multipliers, path):
+        if restart := self.escape(
+            point,
+            lambda: way_down(
+                self.problem, point, 1.0, multipliers, iterate.bound_multipliers, path
+            ),
+        ):
             return restart
         best = self.feasibility.best_seen(strict=True)
         # A point within the tolerances can gain this much by its violation alone.

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,12 +14,10 @@ from ..problem.problem import Problem
 from ..settings import Settings
 from ..status import Status, Stop
 from .feasibility import Feasibility
-from .probe import way_down
 
 T = TypeVar("T")
 
 DIVERGED = 1e15  # a variable has grown by this factor: its start is lost in its rounding
-NUDGES = (1e-8, 1e-4, 1e-2, 1e-1, 0.3, 1.0)  # relative moves from a start where a function fails
 WORTH_A_RESTART = 1e-6  # progress, relative to the objective's size or to the violation
 
 
@@ -35,6 +34,10 @@ class Judge(ABC, Generic[T]):
     Success needs finite values, a feasible point, and stationarity by the measure that a
     subclass supplies for its kind of method.
     """
+
+    projects_start = False  # onto the linear rows, before any function is called
+    # Relative moves from a start where a function fails.
+    nudges: tuple[float, ...] = (1e-8, 1e-4, 1e-2, 1e-1, 0.3, 1.0)
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -69,6 +72,10 @@ class Judge(ABC, Generic[T]):
         """Return derivatives and multipliers for the result, if this kind of method has any."""
         return None
 
+    def extra_fields(self) -> dict[str, Any]:
+        """Return the fields that this kind of method adds to the result."""
+        return {}
+
     def default_maxiter(self) -> float:
         """Return the iteration limit for a call that gives none."""
         return max(1000, 10 * self.problem.n)
@@ -81,7 +88,7 @@ class Judge(ABC, Generic[T]):
         """Return the first point at which to call the objective."""
         problem, rows = self.problem, self.problem.rows
         if problem.guarded:
-            beyond = np.flatnonzero(rows.kept & (problem.unevaluated().c > 0))
+            beyond = np.flatnonzero(rows.kept & (problem.constraints_at(problem.x0).c > 0))
             if beyond.size:
                 raise ValueError(
                     f"`x0` is infeasible with respect to {rows.describe(beyond)}, which is marked "
@@ -96,6 +103,8 @@ class Judge(ABC, Generic[T]):
             return Stop(
                 Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}."
             )
+        if problem.outside:
+            return self._empty_polyhedron()
         self.point = first = problem.evaluate(self.first_x())
         if not problem.n and first.f < math.inf:
             if self.feasibility.holds(first):
@@ -105,7 +114,7 @@ class Judge(ABC, Generic[T]):
                 Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}."
             )
         point = self.prepared(first) if first.f < math.inf else None
-        for nudge in NUDGES if point is None and problem.n else ():
+        for nudge in self.nudges if point is None and problem.n else ():
             near = problem.evaluate_all(self.nudged(first.x, nudge))
             if point := next(
                 filter(None, (self.prepared(p) for p in near if p.f < math.inf)), None
@@ -140,6 +149,8 @@ class Judge(ABC, Generic[T]):
         growth = np.abs(point.x) / self._far
         fall = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
         near = point.violation <= 1e-6 * self.feasibility.sizes()
+        polyhedron, linear = self.problem.polyhedron, self.problem.rows.linear
+        near[linear] |= point.violation[linear] <= polyhedron.rounding(point.x, 0 * point.x)
         if not (fall > 0 and max(largest(growth), fall) > share and near.all()):
             return None
         j = np.flatnonzero(self.problem.free)[growth.argmax()]
@@ -155,7 +166,7 @@ class Judge(ABC, Generic[T]):
     def final_point(self, status: Status) -> Point:
         """Return the point to report: the one that earned a success, or else the best seen."""
         if self.point is None:  # nothing was asked of the objective
-            return self.problem.unevaluated()
+            return self.problem.constraints_at(self.problem.x0)
         if status in (Status.CONVERGED, Status.TARGET_REACHED):
             return self.point
         return self.feasibility.best_seen() or self.point
@@ -181,18 +192,13 @@ class Judge(ABC, Generic[T]):
         return Restart(prepared)
 
     def escape(
-        self,
-        point: LinearizedPoint,
-        weight: float,
-        multipliers: Array,
-        held: Array,
-        path: list[Array],
+        self, point: LinearizedPoint, way_down: Callable[[], Point | None]
     ) -> Restart | None:
         """Leave a stationary point that is no minimum, unless leaving has led back to it."""
         if not self.improves(point, self._escaped_from, point.f_noise):
             return None
         self._escaped_from = point
-        return self.afresh(way_down(self.problem, point, weight, multipliers, held, path))
+        return self.afresh(way_down())
 
     def give_up(self, point: LinearizedPoint) -> Restart | Stop:
         """Name the failure at a point that the method cannot leave, or find it a way out."""
@@ -211,8 +217,11 @@ class Judge(ABC, Generic[T]):
             names = self.problem.rows.describe(violated)
             return Stop(Status.NO_PROGRESS, f"It violates {names}. {self.stall_advice()}")
         rows, weights = conflict
-        escape = self.escape(point, 0.0, weights, np.zeros(self.problem.n), [])
-        return escape or Stop(Status.INFEASIBLE, self.conflict_advice(rows))
+        return self.way_out(point, weights) or Stop(Status.INFEASIBLE, self.conflict_advice(rows))
+
+    def way_out(self, point: LinearizedPoint, weights: Array) -> Restart | None:
+        """Look for a way down from a stationary point of the weighted violation."""
+        return None
 
     def stall_advice(self) -> str:
         """Return what to try when the method is stuck."""
@@ -227,6 +236,17 @@ class Judge(ABC, Generic[T]):
         if problem.rows.linear[rows].all():
             return f"{claim} Relax or remove a limit."
         return f"{claim} Relax a limit, or try another x0: the search is local."
+
+    def _empty_polyhedron(self) -> Stop:
+        problem, linear = self.problem, self.problem.rows.linear
+        point = problem.derivatives.unknown(problem.constraints_at(problem.x0))
+        for name in ("c", "violation", "jacobian", "row_size", "c_noise"):
+            getattr(point, name)[~linear] = 0
+        conflict = self.feasibility.conflict(point)
+        rows = np.flatnonzero(
+            linear if conflict is None else np.isin(range(linear.size), conflict[0])
+        )
+        return Stop(Status.INFEASIBLE, self.conflict_advice(rows))
 
     def _blame(self, first: Point) -> str:
         if not all_finite(first.c):

@@ -1,0 +1,1 @@
+"""What the two direct searches share: samples, models, the search step and the poll."""

@@ -1,0 +1,41 @@
+"""How a direct search compares points."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ...arrays import TINY, Array
+from ...problem.point import LinearizedPoint, Point
+from ...subproblems.qp import QP, QPSolution
+
+
+class Merit(ABC):
+    """The objective plus a penalty on the nonlinear rows."""
+
+    def __call__(self, point: Point) -> float:
+        """Return the merit of a point; a failed evaluation counts as infinite."""
+        return point.f + float(self.penalty(point.c)) if point.f < math.inf else math.inf
+
+    @abstractmethod
+    def penalty(self, c: Array) -> Array:
+        """Return the penalty for the rows' values, or for each of a stack of them."""
+
+    @abstractmethod
+    def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:
+        """Solve the QP of a search step, relaxing its nonlinear rows to suit this merit."""
+
+    @abstractmethod
+    def adapt(self, point: LinearizedPoint, multipliers: Array, change: float, c: Array) -> None:
+        """Learn from a step that is expected to `change` f and to bring the rows to `c`."""
+
+
+def row_units(point: LinearizedPoint) -> Array:
+    """Return a positive size for each row."""
+    units = point.row_size + np.abs(point.c)
+    return np.where(units > TINY, units, 1.0)
+
+
+def negligible_violation(point: LinearizedPoint) -> Array:
+    """Return for each row the violation that is not worth another step."""
+    return np.maximum(np.minimum(1e-10 * point.row_size, 1e-8), 4 * point.c_noise)

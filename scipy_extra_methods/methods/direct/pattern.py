@@ -1,0 +1,36 @@
+"""The directions of a poll, which follow the faces of the polyhedron."""
+
+import numpy as np
+
+from ...arrays import Array, norm_inf
+from ...problem.problem import Problem
+from ...subproblems import cones
+
+
+class Patterns:
+    """Builds the pattern at a point, and keeps it while the nearby faces stay the same."""
+
+    def __init__(self, problem: Problem, rational: bool) -> None:
+        self._problem, self._rational = problem, rational
+        self._key: bytes | None = None
+        self._unit = self._directions = np.empty(0)
+        self.whole = True  # the last pattern held every generator, and not a sample of them
+
+    def at(self, x: Array, unit: Array, size: float) -> Array:
+        """Return generators, each of about unit length, for the faces within `size` of x."""
+        polyhedron = self._problem.polyhedron
+        faces, distances = polyhedron.faces_near(x, unit, size)
+        key = faces.tobytes() + (distances > 0).tobytes()
+        if key != self._key or not self.whole or norm_inf(np.log(self._unit / unit)) > 1:
+            normals, equalities = polyhedron.normals(faces) * unit, polyhedron.equalities * unit
+            found, self.whole = cones.pattern(
+                normals, distances, equalities, self._problem.rng, self._rational
+            )
+            if self._rational:
+                found = np.reshape(
+                    [cones.on_lattice(direction) for direction in found], found.shape
+                )
+            self._key, self._unit, self._directions = key, unit, found * unit
+        return (
+            self._directions if self._rational else unit * cones.unit_rows(self._directions / unit)
+        )

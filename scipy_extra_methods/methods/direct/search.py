@@ -1,0 +1,186 @@
+"""The search step: trying the models' steps, and keeping the models worth trying."""
+
+import math
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ...arrays import EPS, TINY, all_finite, largest, norm_inf
+from ...problem.point import LinearizedPoint, Point
+from .merit import Merit, negligible_violation
+from .sampler import Sampler
+from .step import ModelSteps, Proposal
+
+M = TypeVar("M", bound=Merit)
+
+# Lengths are in the sampler's units.
+POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the actual fall over the predicted one; EXACT is about 1
+LARGEST_RADIUS = 4.0
+SHORTEST_STEP = 0.1  # of the last poll
+MOST_CUTS = 6  # of a step that the models themselves reject
+RETREATS = (0.8, 0.5)  # from a point where the functions fail
+NOISE_MARGIN = 2.0
+SIGNAL = 10.0  # times the noise: what the curvature must add over a poll step
+WIDEST_POLL = 0.3  # however noisy the values are
+
+
+class ModelSearch(Generic[M]):
+    """Finds better points at one evaluation each, for as long as the models can."""
+
+    def __init__(self, sampler: Sampler, merit: M, centre: Point) -> None:
+        self.sampler, self.merit, self.radius = sampler, merit, sampler.first_size
+        self.estimate: LinearizedPoint = sampler.fit(centre, self.radius)  # with the models' slopes
+        self._steps = ModelSteps(sampler, merit)
+        self._failures = self._polls_won = 0  # each in a row
+        self._in_doubt = False  # the models have failed, and their points may be to blame
+
+    def improve(self, centre: Point, floor: float = 0.0) -> Point | None:
+        """Return a point of lower merit, or None once a poll of size `radius` is needed.
+
+        Neither steps nor polls are much shorter than `floor`.
+        """
+        merit = self.merit
+        for _ in range(2 * centre.x.size + 12):
+            least = max(floor, self.least_size(centre))
+            self.radius = max(self.radius, least)
+            if self._in_doubt:
+                sample, self._in_doubt = self._sample_least_known(centre), False
+                if sample is None and self.radius <= least:
+                    return None
+                if sample is None:
+                    self.radius = max(self.radius / 2, least)
+                elif merit(sample) < merit(centre) - self.slack():
+                    return sample
+            if step := self._propose(centre, floor):
+                trial, step = self._try(centre, step)
+                fall = merit(centre) - merit(trial)
+                self._adjust(centre, fall / step.fall, step.length)
+                if fall > 0 or self._restored(trial, centre):
+                    self._polls_won = 0
+                    return trial
+            elif self._polls_won > 1:  # the models are no guide here
+                return None
+            elif self.sampler.noise.watch(centre):
+                continue
+            elif self._failures and self.radius > least:
+                self.radius, self._in_doubt = self.radius / 10, True
+            else:
+                self.radius = least
+                return None
+        return None
+
+    def after_poll(self, won: bool, last: bool) -> None:
+        """Set the radius after a poll. The last one gives models that deserve a longer step."""
+        self._polls_won = (self._polls_won + 1) * won
+        self.radius = min(self.radius * (10 if last else 2 if won else 0.5), LARGEST_RADIUS)
+
+    def least_size(self, centre: Point) -> float:
+        """Return the smallest useful poll: the last one, or one that stands above the noise."""
+        sampler = self.sampler
+        size = sampler.last_size(centre.x)
+        if not sampler.noise.present:
+            return size
+        unit = sampler.unit(centre.x)
+        bend = norm_inf(sampler.hessian() * unit * unit[:, None]) + norm_inf(
+            self.estimate.gradient * unit
+        )
+        return max(size, min(math.sqrt(SIGNAL * self.slack() / (bend + TINY)), WIDEST_POLL))
+
+    def slack(self) -> float:
+        """Return the change in merit that noise and rounding can explain."""
+        point, error = self.estimate, self.estimate.f_noise
+        if point.outputs.size > 1:
+            near = np.array([np.abs(point.c) + point.c_noise, np.abs(point.c)])
+            error += np.ptp(self.merit.penalty(near * (point.c > -point.c_noise)))
+        return NOISE_MARGIN * error
+
+    def _propose(self, centre: Point, floor: float) -> Proposal | None:
+        """Fit the models, and return their step if it is worth an evaluation."""
+        sampler = self.sampler
+        self.estimate = point = sampler.fit(centre, self.radius)
+        step, last = self._steps.within(point, self.radius), sampler.last_size(centre.x)
+        for _ in range(MOST_CUTS):
+            if step is None or step.fall > 0 or step.length < last:
+                break
+            step = self._steps.within(point, step.length / 3)
+        if step is None or step.length < SHORTEST_STEP * floor:
+            return None
+        slack = self.slack()
+        if not self._violates(centre):
+            enough = slack / 4 if sampler.noise.present else slack  # models average the noise
+            return step if step.fall > enough and step.length > SHORTEST_STEP * last else None
+        # If only feasibility is left to gain, a longer step than that needs would spoil it.
+        needed = 10 * largest(
+            centre.violation / (np.abs(point.jacobian) @ sampler.unit(point.x) + TINY)
+        )
+        if step.fall < 3 * slack and needed < step.length:
+            step = self._steps.within(point, needed)
+        return step if step and step.fall > 0 and step.length > EPS else None
+
+    def _violates(self, centre: Point) -> bool:
+        return bool(np.count_nonzero(centre.violation > negligible_violation(self.estimate)))
+
+    def _restored(self, trial: Point, centre: Point) -> bool:
+        """Tell whether a trial is much nearer to feasible, and no worse than noise explains."""
+        merit = self.merit
+        return bool(
+            self._violates(centre)
+            and largest(trial.violation) < largest(centre.violation) / 2
+            and merit.penalty(trial.c) < merit.penalty(centre.c)
+            and merit(trial) < merit(centre) + 3 * self.slack()
+        )
+
+    def _try(self, centre: Point, step: Proposal) -> tuple[Point, Proposal]:
+        sampler, merit, curved = self.sampler, self.merit, ~self.sampler.problem.rows.linear
+        (trial,) = sampler.evaluate(centre, [step.move])
+        for share in RETREATS:  # the functions may fail only there, or only on a bound
+            if trial.f < math.inf or (trial.violation > centre.violation)[curved].any():
+                break
+            step = step.shortened(share)
+            (trial,) = sampler.evaluate(centre, [step.move])
+        if merit(centre) - merit(trial) >= POOR * step.fall or not (
+            curved.any() and all_finite(trial.c)
+        ):
+            return trial, step
+        # The rows were not as predicted, and the step may be good apart from that.
+        expected, blocked = sampler.rows_at(step.move[None])[0], trial.f == math.inf
+        hoped = trial.f + step.solution.multipliers @ (trial.c - expected) + merit.penalty(expected)
+        if blocked or merit(centre) - hoped >= 3 * POOR * step.fall:
+            move = self._steps.corrected(self.estimate, step, trial.c, inside=blocked)
+            if move is not None:
+                trial = min(trial, sampler.evaluate(centre, [move])[0], key=merit)
+        return trial, step
+
+    def _adjust(self, centre: Point, ratio: float, length: float) -> None:
+        """Set the radius after a step."""
+        if ratio >= POOR:
+            growth = 2.0 if ratio >= GOOD else 1.0
+            if abs(ratio - 1) < EXACT:  # make up quickly for a radius that fell too far
+                growth = max(growth, min(10, 0.1 / length))
+            self.radius, self._failures = (
+                min(max(growth * length, self.radius / 2), LARGEST_RADIUS),
+                0,
+            )
+            return
+        self._failures += 1
+        self._in_doubt = ratio > -math.inf
+        self.radius = (
+            max(min(self.radius, length), self.radius / 10) if self._in_doubt else length / 2
+        )
+        if self._failures == 3 or self.radius < 1e-2:
+            self.sampler.noise.watch(centre)
+
+    def _sample_least_known(self, centre: Point) -> Point | None:
+        """Evaluate a poll point of which the models know least, unless they know all well."""
+        sampler = self.sampler
+        sampler.fit(centre, self.radius)
+        moves = sampler.moves(centre.x, self.radius)
+        doubt = sampler.models.uncertainty(moves) if len(moves) else np.zeros(0)
+        if largest(doubt) <= 1:
+            return None
+        moves = moves[doubt >= largest(doubt) / 2]
+        for move in moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))[:3]]:
+            (sample,) = sampler.evaluate(centre, [move])
+            if sample.f < math.inf:
+                return sample
+        return None

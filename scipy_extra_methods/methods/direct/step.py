@@ -1,0 +1,111 @@
+"""The SQP step on the models, within a trust region."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import EPS, Array, norm_inf
+from ...problem.point import LinearizedPoint
+from ...subproblems.convex import convexified
+from ...subproblems.qp import QP, QPSolution
+from .merit import Merit
+from .sampler import Sampler
+
+LEAST_CURVATURE = 1e-6  # of the objective's slope; with less, the step is the trust region's
+REFLECTION = 0.1  # negative curvature becomes this share of positive
+CORRECTIONS = 2
+SLIGHT = 1e-3  # curvature of a row that is not worth a correction, relative to its size
+
+
+@dataclass(slots=True)
+class Proposal:
+    """A step that the models recommend."""
+
+    move: Array
+    length: float  # in the sampler's units
+    fall: float  # in merit, as predicted
+    qp: QP
+    solution: QPSolution
+
+    def shortened(self, share: float) -> "Proposal":
+        """Return a part of the step."""
+        return replace(
+            self, move=share * self.move, length=share * self.length, fall=share * self.fall
+        )
+
+
+class ModelSteps:
+    """Minimises the models, remembering which rows and bounds were active."""
+
+    def __init__(self, sampler: Sampler, merit: Merit) -> None:
+        self._sampler, self._merit, self._problem = sampler, merit, sampler.problem
+        self._last: QPSolution | None = None
+        self._active, self._held = self._problem.rows.equality, np.zeros(self._problem.n, bool)
+
+    def within(self, point: LinearizedPoint, radius: float) -> Proposal | None:
+        """Return the step within a radius, corrected for the curvature of the rows."""
+        sampler, problem, merit = self._sampler, self._problem, self._merit
+        rows, unit = problem.rows, sampler.unit(point.x)
+        qp = self._programme(point, unit, radius)
+        solution = merit.solve(qp, point, self._last)
+        if solution is None:
+            return None
+        self._last, move = solution, solution.x[: problem.n]
+        self._active = rows.equality | (solution.multipliers != 0)
+        self._held = (move == problem.lower - point.x) | (move == problem.upper - point.x)
+        step = Proposal(move, norm_inf(move / unit), 0.0, qp, solution)
+        if rows.count == rows.linear_count:
+            return replace(step, fall=point.f - sampler.models.predict(move[None]).item(0))
+
+        consistent = not solution.violated(rows.equality).any()
+        if consistent:
+            sampler.use_multipliers(solution.multipliers)
+        c = sampler.rows_at(move[None])[0]
+        for _ in range(CORRECTIONS):
+            corrected = self.corrected(point, step, c)
+            if corrected is None:
+                break
+            new = sampler.rows_at(corrected[None])[0]
+            if not (merit.penalty(new) < merit.penalty(c) or problem.guarded):
+                break
+            step.move, c = corrected, new
+        change = sampler.models.predict(step.move[None]).item(0) - point.f
+        merit.adapt(point, solution.multipliers * consistent, change, c)
+        step.fall = float(merit.penalty(point.c) - merit.penalty(c)) - change
+        step.length = norm_inf(step.move / unit)
+        return step
+
+    def corrected(
+        self, point: LinearizedPoint, step: Proposal, c: Array, inside: bool = False
+    ) -> Array | None:
+        """Solve again, knowing that the rows are `c` after the step; aim `inside` them if asked."""
+        rows, matters = self._problem.rows, self._active | (c > 0)
+        error = (c - point.c - point.jacobian @ step.move) * ~rows.linear
+        slight = SLIGHT * (np.abs(point.jacobian) @ np.abs(step.move)) ** 2 / point.row_size
+        if not (inside or (np.abs(error) > slight + point.c_noise)[matters].any()):
+            return None
+        if inside:
+            error += np.maximum(c, 0) * ~rows.equality
+        again = self._merit.solve(
+            replace(step.qp, limits=step.qp.limits - error), point, step.solution
+        )
+        return None if again is None else again.x[: point.x.size]
+
+    def _programme(self, point: LinearizedPoint, unit: Array, radius: float) -> QP:
+        problem, rows, scaling = self._problem, self._problem.rows, unit * unit[:, None]
+        normals = np.concatenate(
+            (point.jacobian[self._active] * unit, np.eye(unit.size)[self._held])
+        )
+        floor = LEAST_CURVATURE * (norm_inf(point.gradient * unit) or abs(point.f) or 1.0)
+        hessian = (
+            convexified(self._sampler.hessian() * scaling, normals, floor, REFLECTION) / scaling
+        )
+        lower = np.maximum(problem.lower - point.x, -radius * unit)
+        upper = np.minimum(problem.upper - point.x, radius * unit)
+        limits = -point.c
+        if rows.linear_count:  # rounding must not make the linear rows look violated
+            limits = np.where(rows.linear, np.maximum(limits, 0) * ~rows.equality, limits)
+        if problem.guarded:
+            limits = limits - 4 * point.c_noise * (rows.kept & ~rows.linear)
+        data = hessian, point.gradient, point.jacobian, limits, rows.equality, lower, upper
+        return QP(*data, limit_error=EPS * point.row_size)

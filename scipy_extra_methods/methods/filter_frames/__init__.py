@@ -1,0 +1,85 @@
+"""Dennis, Price and Coope's direct search. Step and equation numbers are those of their paper.
+
+J. E. Dennis, C. J. Price and I. D. Coope, "Direct search methods for nonlinearly constrained
+optimization using filters and frames".
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...arrays import Array
+from ...problem.point import Point
+from ...problem.problem import Problem
+from ..direct.poll import Poll, guided_poll, poll, survey
+from ..direct.sampler import Sampler
+from ..direct.search import ModelSearch
+from ..direct.settings import DirectSettings
+from .filter import Filter
+from .frames import aligned_basis, bent_frame
+
+CONTRACTION = 0.5
+EXPANSION = 2.0
+ENVELOPE = 1e-4  # epsilon and tau are this times size**1.5, as Assumption 3.5 allows
+WORKING = 2.0  # gamma of (7), in frame sizes
+
+
+def iterate(
+    problem: Problem, settings: DirectSettings, point: Point, last: Poll | None
+) -> Iterator[Poll]:
+    """Look for points outside the filter's envelope, and shrink the frame when there is none."""
+    sampler = last.sampler if last else Sampler(problem, settings, point)
+    yield Poll(point, sampler.first_size, False, sampler)
+    if settings.textbook:
+        yield from _frames_alone(sampler, point, last.size if last else sampler.first_size)
+    elif last and last.search:
+        yield from _with_models(last.search, point)
+    else:
+        near = survey(sampler, point)
+        filter_ = Filter(problem, sampler.fit(point, sampler.first_size), scaled=True)
+        centre = min([point, *map(filter_.add, near)], key=filter_)
+        yield from _with_models(ModelSearch(sampler, filter_, centre), centre)
+
+
+def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Poll]:
+    """Run the algorithm of section 2, with the sub-algorithm of section 4 for Step 5."""
+    problem = sampler.problem
+    normals = problem.derivatives.of_constraints
+    filter_, size = Filter(problem, normals(centre), scaled=False), least  # Step 1
+
+    def rows_at(moves: Array) -> Array:
+        return np.array([problem.constraints_at(centre.x + move).c for move in moves])
+
+    def filtered(point: Point) -> float:
+        verdict = filter_.envelops(point, margin, margin)
+        filter_.add(point)  # Step 6
+        return verdict
+
+    while True:
+        margin = ENVELOPE * size**1.5  # Step 4
+        basis = aligned_basis(sampler, normals(centre), WORKING * size)  # (i), (ii)
+        moves = bent_frame(basis, size, margin, rows_at, filter_.h)  # (iii), (iv)
+        found = poll(sampler, centre, sampler.shortened(centre.x, moves), filtered, 1)  # (v)
+        exhausted = found is None and size <= sampler.last_size(centre.x)
+        previous, centre = centre, filter_.most_nearly_feasible()
+        yield Poll(centre, size, exhausted, sampler, filter=filter_)  # Step 3
+        if found is None:  # Step 7, then Step 2
+            size = least = CONTRACTION * min(size, least)
+        else:
+            size = max(size * (CONTRACTION if centre is previous else EXPANSION), least)
+
+
+def _with_models(search: ModelSearch[Filter], centre: Point) -> Iterator[Poll]:
+    """Run the same algorithm, with the search step as the finite process of Step 5(a)."""
+    sampler, filter_, framed = search.sampler, search.merit, None
+    while True:
+        found = search.improve(centre)  # Step 5(a)
+        size, last = search.radius, search.radius <= search.least_size(centre)
+        exhausted = found is None and framed is centre
+        if found is None and not exhausted:  # Step 5(b)
+            basis = aligned_basis(sampler, sampler.fit(centre, size), WORKING * size)
+            moves = bent_frame(basis, size, 0.0, sampler.rows_at, filter_.h)
+            found, framed = guided_poll(search, centre, moves), centre if last else None
+            search.after_poll(found is not None, last)
+        centre = centre if found is None else filter_.centre_after(found)  # Step 6
+        yield Poll(centre, size, exhausted, sampler, search, filter_)

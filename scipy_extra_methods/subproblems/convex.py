@@ -1,0 +1,52 @@
+"""Making a Hessian convex without changing the Newton step along the active rows."""
+
+import numpy as np
+from scipy.linalg.lapack import dgesdd, dpotrf, dsyev
+
+from ..arrays import Array, norm_inf
+from .cones import DEPENDENT, unit_rows
+
+CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
+
+
+def convexified(hessian: Array, normals: Array, floor: float, reflection: float = 1.0) -> Array:
+    """Return a matrix whose curvature is about `floor` or more in every direction.
+
+    Only the Hessian's part in the null space of the active `normals` has to be positive at a
+    solution (Powell, (3.6)), and that part is kept if it is. Adding curvature across the normals
+    changes no step that satisfies them (Powell, (3.23)). Negative curvature is replaced by its
+    size times `reflection`.
+    """
+    n = len(hessian)
+    floor = max(floor, CONDITION * norm_inf(hessian))
+    shifted = hessian.copy()
+    shifted.ravel()[:: n + 1] -= floor
+    if not dpotrf(shifted, overwrite_a=True)[1]:
+        return hessian
+    across, along = split_space(normals)
+    if not (len(across) and len(along)):
+        values, vectors = _raised(hessian, floor, reflection)
+        return (vectors * values) @ vectors.T
+    values, vectors = _raised(along @ hessian @ along.T, floor, reflection)
+    along = vectors.T @ along
+    coupling = along @ hessian @ across.T / values[:, None]
+    # A flat direction would need enormous curvature across the normals to carry its coupling.
+    coupling /= np.maximum(np.abs(coupling).max(axis=1, keepdims=True) / 30, 1)
+    rest = across @ hessian @ across.T - (coupling.T * values) @ coupling
+    more, vectors = _raised(rest, floor, reflection)
+    factor = np.concatenate((along + coupling @ across, vectors.T @ across))
+    return (factor.T * np.concatenate((values, more))) @ factor
+
+
+def split_space(normals: Array) -> tuple[Array, Array]:
+    """Return orthonormal bases, as rows, of the span of the normals and of their null space."""
+    if not len(normals):
+        return normals, np.eye(normals.shape[1])
+    _, values, basis, _ = dgesdd(unit_rows(normals), full_matrices=len(normals) < normals.shape[1])
+    rank = np.count_nonzero(values > DEPENDENT)
+    return basis[:rank], basis[rank:]
+
+
+def _raised(matrix: Array, floor: float, reflection: float) -> tuple[Array, Array]:
+    values, vectors, _ = dsyev(matrix)
+    return np.maximum(np.maximum(values, -reflection * values), floor), vectors

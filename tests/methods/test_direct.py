@@ -1,0 +1,111 @@
+"""What the two direct searches share."""
+
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+
+from scipy_extra_methods import Status
+from scipy_extra_methods.methods.direct.models import QuadraticModels
+from tests.problems import DISC_SOLUTION, Recorded, disc, distance, simplex, square
+
+
+def chance(x):
+    return np.random.default_rng(zlib.crc32(x.tobytes())).random()
+
+
+def test_models_recover_a_quadratic_and_know_where_they_are_uncertain():
+    rng, models = np.random.default_rng(0), QuadraticModels(np.zeros(3), np.ones(1))
+    moves = 1e-3 * rng.normal(size=(8, 3)) * [1, 1, 0]
+    values = 1 + moves @ [1, 2, 3] + moves[:, 0] * moves[:, 1]
+    models.fit(moves, values[:, None], np.ones(3), 1e-3, np.zeros(8))
+    assert_allclose(models.slopes[0, :2], [1, 2], atol=1e-6)
+    assert_allclose(models.hessians[0, :2, :2], [[0, 1], [1, 0]], atol=1e-3)
+    known, unknown = models.uncertainty(1e-3 * np.eye(3)[1:])
+    assert known < 1 < unknown
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("textbook", [False, True])
+def test_the_objective_is_never_called_outside_the_polyhedron(direct_search, seed, textbook):
+    rng = np.random.default_rng(seed)
+    sides, level, vertex = (
+        rng.normal(size=(6, 4)) + 2 * np.eye(4)[0],
+        rng.normal(size=4),
+        rng.normal(size=4),
+    )
+    rows = [
+        LinearConstraint(sides, ub=sides @ vertex),
+        LinearConstraint(level, *[level @ vertex] * 2),
+    ]
+    fun = Recorded(lambda x: square(x - vertex - sides[:3].sum(axis=0)))  # least at the vertex
+    start, options = vertex + 3 * rng.normal(size=4), {"textbook": textbook}
+    result = minimize(fun, start, method=direct_search, constraints=rows, options=options)
+    assert_allclose(result.x, vertex, atol=1e-4)
+    assert ((fun.points - vertex) @ sides.T).max() < 1e-12
+    assert np.abs((fun.points - vertex) @ level).max() < 1e-12
+
+
+def test_nonlinear_constraints_are_not_called_before_the_projection(direct_search):
+    body = Recorded(square)
+    rows = [*simplex()["constraints"], NonlinearConstraint(body, 0, 9)]
+    minimize(method=direct_search, **simplex(x0=[1, 1, 1], constraints=rows))
+    assert_allclose(np.sum(body.points, axis=1), 1, atol=1e-14)
+
+
+def test_an_empty_polyhedron_names_its_rows(direct_search):
+    rows = LinearConstraint([[1, 1], [1, -1], [1, 1]], [2, -9, -np.inf], [np.inf, 9, 1])
+    result = minimize(method=direct_search, **disc(constraints=rows))
+    assert (result.status, result.nfev) == (Status.INFEASIBLE, 0)
+    assert "row 0 of constraints, row 2 of constraints together" in result.message
+
+
+def test_noise_is_found_and_survived(direct_search):
+    result = minimize(method=direct_search, **disc(fun=lambda x: distance(x) + 1e-3 * chance(x)))
+    assert result.success
+    assert distance(result.x) == pytest.approx(16, abs=5e-3)
+
+
+def test_scattered_failures_are_survived(direct_search):
+    fun = lambda x: distance(x) if chance(x) > 0.15 else np.nan
+    result = minimize(method=direct_search, **disc(fun=fun))
+    assert result.success
+    assert_allclose(result.x, DISC_SOLUTION, atol=1e-4)
+
+
+def test_a_kink_that_stops_the_poll_is_no_false_success(direct_search):
+    valley = lambda x: 30 * np.abs(np.diff(x)).sum() + square(x - 1)
+    result = minimize(valley, np.full(6, 3.0), method=direct_search)
+    assert result.fun < 1e-4 or "kink" in result.message
+
+
+def test_a_saddle_that_no_coordinate_shows_is_left(direct_search):
+    result = minimize(np.prod, [0.0, 0.0], method=direct_search, bounds=[(-1, 1)])
+    assert result.fun == pytest.approx(-1)
+
+
+def test_a_start_far_too_large_does_not_coarsen_the_answer(direct_search):
+    assert minimize(square, [1e10, 3e10], method=direct_search).fun < 1e-8
+
+
+def test_rhobeg_and_final_tr_radius_are_lengths(direct_search):
+    fun, options = Recorded(distance), {"rhobeg": 0.25, "final_tr_radius": 1e-3, "history": True}
+    result = minimize(fun, [10.0, 0.1], method=direct_search, options=options)
+    assert_allclose(np.linalg.norm(np.array(fun.points[1:5]) - [10, 0.1], axis=1), 0.25)
+    assert result.history[-1].step > 1e-4
+
+
+def test_maxiter_alone_caps_the_evaluations(direct_search):
+    result = minimize(method=direct_search, options={"maxiter": 7}, **disc())
+    assert (result.status, result.nfev) == (Status.ITERATION_LIMIT, 7)
+
+
+def test_a_given_jacobian_is_used(direct_search):
+    jac = Recorded(lambda x: 2 * x)
+    result = minimize(
+        method=direct_search, **disc(constraints=NonlinearConstraint(square, 0, 1, jac))
+    )
+    assert_allclose(result.x, DISC_SOLUTION, atol=1e-5)
+    assert jac.points
