@@ -1,7 +1,9 @@
 """Constrained optimisation algorithms as drop-in methods for `scipy.optimize.minimize`."""
 
-from .interface.catalogue import filter_frames, pattern_search, sqp
+from .interface.catalogue import feasible_directions, filter_frames, pattern_search, quasidifferentiable, sqp
+from .problem.semi_infinite import SemiInfiniteConstraint
 from .status import Status
+from .structure.terms import Compose, Max, Min, Norm1, NormInf
 
-__all__ = ["Status", "filter_frames", "pattern_search", "sqp"]
+__all__ = ["Compose", "Max", "Min", "Norm1", "NormInf", "SemiInfiniteConstraint", "Status", "feasible_directions", "filter_frames", "pattern_search", "quasidifferentiable", "sqp"]
 __version__ = "0.1.0"

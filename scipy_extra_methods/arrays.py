@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]  # of float64; numpy's stubs cannot follow a dtype through arithmetic
 Mask = NDArray[np.bool_]
@@ -34,3 +35,20 @@ def all_finite(values: Array) -> bool:
 def clipped(values: Array, lower: Array | float, upper: Array | float) -> Array:
     """Return `numpy.clip`'s result without its overhead."""
     return np.minimum(np.maximum(values, lower), upper)
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """Return a float64 copy of an array-like; `name` is blamed if it holds anything else."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+    except ValueError:  # a list that mixes scalars and arrays
+        return np.concatenate([as_floats(item, name).ravel() for item in value])
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
+        return np.array([as_floats(float(item), name) for item in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be real numbers, not {value!r:.60}.")
+    return array.astype(float)

@@ -114,3 +114,12 @@ class Settings:
     def evaluation_limit(self) -> float | None:
         """Return the most calls of the objective that the options allow."""
         return self.maxfev
+
+
+@dataclass(frozen=True)
+class GradientSettings(Settings):
+    """The options of the methods that use derivatives."""
+
+    check_derivatives: bool = option(
+        False, FLAG, "Compare given derivatives with differences at the start, not only in trouble."
+    )

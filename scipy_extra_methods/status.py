@@ -49,6 +49,11 @@ class Status(IntEnum):
     NOT_FINITE = 13
     CALLBACK = 99
 
+    @property
+    def succeeded(self) -> bool:
+        """Whether this status is a success."""
+        return self <= Status.TARGET_REACHED
+
 
 class Stop(BaseException):
     """Ends a run from wherever a limit is met; the driver catches it.

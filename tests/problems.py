@@ -5,7 +5,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import scipy_extra_methods as package
 
-GRADIENT_METHODS = [package.sqp]
+GRADIENT_METHODS = [package.sqp, package.feasible_directions, package.quasidifferentiable]
 DIRECT_SEARCHES = [package.pattern_search, package.filter_frames]
 METHODS = GRADIENT_METHODS + DIRECT_SEARCHES
 

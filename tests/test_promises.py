@@ -65,11 +65,8 @@ class TestFailuresAreToldApart:
         assert result.status is Status.UNBOUNDED
 
     def test_stalled(self, gradient_method):
-        result = minimize(
-            distance, [1.0, 1.0], jac=lambda x: 2 * ([3, 4] - x), method=gradient_method
-        )
-        assert result.success == (result.fun < 1e-8)
-        assert result.status in (Status.NO_PROGRESS, Status.CONVERGED)
+        cliff = lambda x: distance(x) if x[0] < 2 else np.nan
+        assert minimize(cliff, [1.0, 1.0], method=gradient_method).status is Status.NO_PROGRESS
 
     @pytest.mark.parametrize("maxfev", [1, 2, 5, 9])
     def test_a_run_cut_short_returns_the_best_point_seen(self, method, maxfev):

@@ -1,6 +1,7 @@
 """The scoring rule: a returned point is judged on the problem's own exact functions."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import nnls
@@ -64,6 +65,28 @@ def calls_outside(posed: Posed) -> int:
     rounding = 1e-12 * (1 + np.abs(points) @ np.abs(matrix).T + np.abs(limit))
     beyond = (points @ matrix.T - limit > rounding).any(axis=1)
     return int(np.sum(beyond | ((points < p.xl) | (points > p.xu)).any(axis=1)))
+
+
+def breaks_guarantee(posed: Posed) -> bool:
+    """Check the guarantee of `feasible_directions` on every iterate, from the first call on."""
+    p = posed.problem
+    if not posed.objective_points:
+        return False
+
+    def worst(x: np.ndarray) -> float:
+        rounding = 1e-12 * (1 + np.abs(p.aub) @ np.abs(x) + np.abs(p.bub))
+        sides = [posed.exact("cub", x), p.aub @ x - p.bub - rounding, p.xl - x, x - p.xu]
+        return float(np.max(np.concatenate(sides), initial=0.0))
+
+    iterates = [(posed.objective_points[0], 1), *posed.iterates]
+    for (old, _), (new, _) in pairwise(iterates):
+        if worst(old) and not worst(new) < worst(old):
+            return True
+        rises = not p.m_nonlinear_eq and posed.exact("fun", new) > posed.exact("fun", old)
+        if not worst(old) and (worst(new) or rises):
+            return True
+    calls = next((calls for x, calls in iterates if not worst(x)), None)
+    return calls is not None and any(map(worst, posed.objective_points[calls:]))
 
 
 def _inequalities(posed: Posed, x: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class Mode:
     rescaled: bool = False
     noise: float = 0.0  # values are multiplied by 1 + noise * U(-1, 1), seeded by x
     failures: float = 0.0  # the share of points, seeded by x, where every function gives NaN
+    wrong_sign: bool = False  # one entry of one first derivative is negated
     budget: bool = False  # at most 500 n evaluations
     violation_tolerance: float = 1e-5
     gap_tolerance: float = 1e-5
@@ -30,6 +31,7 @@ MODES = {
         Mode("gradients", derivatives=1),
         Mode("hessians", derivatives=2),
         Mode("rescaled", derivatives=1, rescaled=True),
+        Mode("wrong-sign", derivatives=1, wrong_sign=True),
         Mode("differences"),
         Mode("noisy", noise=1e-6, violation_tolerance=1e-4, gap_tolerance=1e-2),
         Mode("black-box", budget=True, gap_tolerance=1e-4),
@@ -56,12 +58,14 @@ class Posed:
         self._a_units = {kind: self._units(m, 6) for kind, m in sizes.items() if m}
         self._start = (np.clip(problem.x0, problem.xl, problem.xu), problem.x0)
         self._memory: dict[tuple[str, bytes], Any] = {}
+        self.wrong = self._choose_entry() if mode.wrong_sign else None
         self.reset()
 
     def reset(self) -> None:
         """Clear the meter for another run."""
         self.asked: dict[tuple[bool, bytes], None] = {}  # (for derivatives, x), in order
         self.objective_points: list[np.ndarray] = []
+        self.iterates: list[tuple[np.ndarray, int]] = []  # with the objective's calls so far
         self.function_time = 0.0
 
     def arguments(self) -> dict[str, Any]:
@@ -85,6 +89,32 @@ class Posed:
         if key not in self._memory:
             self._memory[key] = getattr(self.problem, name)(x)
         return self._memory[key]
+
+    def watch(self, x: np.ndarray) -> None:
+        """Record an iterate; this is a callback."""
+        self.iterates.append((x / self.x_unit, len(self.objective_points)))
+
+    def names_wrong_entry(self, message: str) -> bool:
+        """Tell whether a message names the function, row and variable of the negated entry."""
+        if self.wrong is None:
+            return False
+        name, row, column = self.wrong
+        index = len(self._a_units) + (name == "jceq" and "ub" in self._c_units)
+        whose = (
+            "jac, the gradient"
+            if name == "grad"
+            else f"row {row} of the jac of constraints[{index}]"
+        )
+        return f"x[{column}], {whose}" in message
+
+    def _choose_entry(self) -> tuple[str, int, int]:
+        """Choose evenly among the entries that are not zero near the start."""
+        p = self.problem
+        x = np.clip(p.x0 + 0.01 * self._rng.uniform(0.5, 1, p.n), p.xl, p.xu)
+        names = ["grad", *(f"jc{kind}" for kind in self._c_units)]
+        places = [(n, np.argwhere(np.atleast_2d(self.exact(n, x)) * (p.xl < p.xu))) for n in names]
+        entries = [(name, int(i), int(j)) for name, found in places for i, j in found]
+        return entries[self._rng.integers(len(entries))] if entries else ("grad", 0, 0)
 
     def _units(self, size: int, decades: int) -> np.ndarray:
         return (
@@ -120,6 +150,8 @@ class Posed:
             value = convert(self.exact(name, original), *extra)
             if not is_derivative:
                 value = self._spoiled(name, value, original)
+            elif self.wrong and name == self.wrong[0]:
+                np.atleast_2d(value)[self.wrong[1:]] *= -1
             self.function_time += time.perf_counter() - began
             return value
 

@@ -5,7 +5,7 @@ import multiprocessing
 import signal
 import time
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
@@ -45,21 +45,27 @@ def run_one(solver: str, entry: Entry, mode: Mode, repeats: int = 1) -> Record:
         posed.reset()
         call = posed.arguments()
         began = time.perf_counter()
-        x, success = solve(solver, call, mode)
+        x, success, message = solve(solver, call, mode)
         own_time = min(own_time, time.perf_counter() - began - posed.function_time)
         if own_time > 1:  # long enough for one timing to be sound
             break
     found = judge.quality(posed, x / posed.x_unit, entry.best)
-    return Record(
-        solved=bool(found.solves(mode)),
+    named = posed.names_wrong_entry(message)
+    record = Record(
+        solved=bool(found.solves(mode)) or named,
         success=success,
-        false_success=bool(success and found.is_wrong(mode)),
+        false_success=bool(success and found.is_wrong(mode)) and not named,
         evaluations=len(posed.asked),
         own_time=own_time if repeats else 0.0,
         first_solution=judge.first_solution(posed, entry.best) if mode.budget else None,
         calls_outside=judge.calls_outside(posed),
         note=", ".join(f"{name} {value:.1e}" for name, value in asdict(found).items()),
     )
+    if not solver.startswith("feasible_directions"):
+        return record
+    posed.reset()  # a callback costs time, so the guarantee is checked on a run of its own
+    solve(solver, posed.arguments() | {"callback": posed.watch}, mode)
+    return replace(record, broken=judge.breaks_guarantee(posed))
 
 
 @dataclass(frozen=True)

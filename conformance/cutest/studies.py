@@ -36,6 +36,14 @@ STUDIES = (
     Study("sqp", "gradients", "HS small", TIGHT, own_time=2.0),
     Study("sqp", "rescaled", "all", ("SLSQP",), 195, 2),
     Study("sqp", "differences", "small", ("SLSQP",), 158, 0, 1.3),
+    Study("sqp", "hessians", "all", ("Uno", "IPOPT"), 212, 0, 1.1),
+    Study("sqp", "noisy", "small", ("SLSQP",), 145, 2),
+    Study("sqp", "wrong-sign", "small", ("SLSQP",), 148),  # solved, or the entry is named
+    Study(
+        "feasible_directions", "gradients", "inequality", (*TIGHT, "Uno"), 150, 0, 2, 4, broken=0
+    ),
+    Study("feasible_directions", "gradients", "all", TIGHT, 195, broken=0),
+    Study("quasidifferentiable", "gradients", "all", TIGHT, 195, 0),
     Study("pattern_search", "black-box", "small linear", DIRECT, 48, 0, 1.5, 0.2, outside=0),
     Study("pattern_search", "black-box", "small", DIRECT, 125, 1, outside=0),
     Study("filter_frames", "black-box", "small", DIRECT, 152, 1, 1.0, 0.15),

@@ -1,18 +1,24 @@
 """The public methods: each joins an algorithm, its options and its kind of verdict."""
 
+from ..methods import feasible_directions as _feasible_directions
 from ..methods import filter_frames as _filter_frames
 from ..methods import pattern_search as _pattern_search
 from ..methods import sqp as _sqp
 from ..methods.direct.settings import DirectSettings
-from ..settings import Settings
+from ..methods.feasible_directions.settings import FeasibleSettings
+from ..methods.sqp.settings import SQPSettings
 from ..verdict.direct import DirectJudge
+from ..verdict.feasible import FeasibleJudge
 from ..verdict.gradient import GradientJudge
 from .method import Method
+from ..methods import quasidifferentiable as _quasidifferentiable
+from ..methods.quasidifferentiable.settings import KinkSettings
+from ..verdict.kinks import KinkJudge
 
 sqp = Method(
     "sqp",
     _sqp.iterate,
-    Settings,
+    SQPSettings,
     GradientJudge,
     """Minimise a smooth function under constraints by Powell's variable metric method.
 
@@ -126,5 +132,81 @@ filter_frames = Method(
     ... )
     >>> result.success, result.x.round(4)
     (True, array([1., 1., 1.]))
+    """,
+)
+
+feasible_directions = Method(
+    "feasible_directions",
+    _feasible_directions.iterate,
+    FeasibleSettings,
+    FeasibleJudge,
+    """Minimise a smooth function through feasible points, by Polak, Trahan and Mayne's method.
+
+    From the first feasible iterate on, every iterate satisfies the inequalities, the objective
+    never rises, and it is not called where an inequality is violated. So a run may be stopped at
+    any time. ``docs/feasible_directions.md`` says what this means with equalities.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for `scipy.optimize.minimize`.
+    **options
+        The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With the same fields as that of `sqp`.
+
+    Examples
+    --------
+    An objective that cannot be computed outside the unit disc:
+
+    >>> import math
+    >>> from scipy.optimize import minimize
+    >>> from scipy_extra_methods import feasible_directions
+    >>> disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    >>> cost = lambda x: math.sqrt(1 - x @ x) ** 3 - 3 * x[0] - 4 * x[1]
+    >>> result = minimize(cost, [0.1, 0.1], method=feasible_directions, constraints=disc)
+    >>> result.x.round(3)
+    array([0.6, 0.8])
+    """,
+)
+
+quasidifferentiable = Method(
+    "quasidifferentiable",
+    _quasidifferentiable.iterate,
+    KinkSettings,
+    KinkJudge,
+    """Minimise under constraints when the functions hold max, min or abs, by Kiwiel's method.
+
+    The kinks are found by calling the functions with a traced array, or are declared with `Max`,
+    `Min`, `Norm1`, `NormInf` and `Compose`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for `scipy.optimize.minimize`. The derivatives of a function with kinks are not used.
+    **options
+        The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With the fields of `sqp`, and ``structure``, which says for each function whether it was
+        found to be ``"smooth"``, ``"kinked"`` or ``"opaque"``.
+
+    Examples
+    --------
+    The point nearest to (2, 0.5) whose absolute values sum to at most one:
+
+    >>> import numpy as np
+    >>> from scipy.optimize import minimize
+    >>> from scipy_extra_methods import quasidifferentiable
+    >>> budget = {"type": "ineq", "fun": lambda x: 1 - np.abs(x).sum()}
+    >>> distance = lambda x: (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2
+    >>> result = minimize(distance, [0.0, 0.0], method=quasidifferentiable, constraints=budget)
+    >>> np.allclose(result.x, [1, 0]), result.structure
+    (True, {'fun': 'smooth', 'constraints': 'kinked'})
     """,
 )

@@ -40,30 +40,37 @@ class Run:
             for _ in range(MAX_RESTARTS):
                 if isinstance(outcome, Stop):
                     break
-                converged = False
-                for current in iterate(self.problem, self.settings, outcome.point, outcome.memory):
-                    judge.observe(current)
-                    self._record(current.point)
-                    if converged := judge.converged():
-                        break
-                    if self.nit >= self._maxiter:
-                        raise Stop(Status.ITERATION_LIMIT)
-                outcome = judge.review(converged)
+                outcome = self._follow(iterate(self.problem, self.settings, *outcome))
+                if isinstance(outcome, Stop) and outcome.status.succeeded:
+                    outcome = judge.check_finely() or outcome
         except Stop as stop:
             return stop
         return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS)
 
-    def _record(self, point: Point) -> None:
+    def _follow(self, iterates: Iterator[Any]) -> Restart | Stop:
+        """Take iterates until the method stops or converges, and have the judge review them."""
+        judge = self.judge
+        for current in iterates:
+            judge.observe(current)
+            if stop := self._record(current.point):
+                return stop
+            if judge.converged():
+                return judge.review(converged=True)
+            if self.nit >= self._maxiter:
+                return Stop(Status.ITERATION_LIMIT)
+        return judge.review(converged=False)
+
+    def _record(self, point: Point) -> Stop | None:
         """Count an iteration, show it, and stop if the point itself is a reason to."""
         first = self._previous is None
         repeated = self._previous is not None and self.judge.repeats(point, self._previous)
         self._previous = point
         if repeated:
-            return
+            return None
         self.nit += not first
         if self._watched:
             self._show(point, first)
-        self.judge.check_target_and_divergence(point)
+        return self.judge.target_or_divergence(point)
 
     def _show(self, point: Point, first: bool) -> None:
         if self.settings.history:

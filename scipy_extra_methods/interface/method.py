@@ -58,7 +58,7 @@ class Method:
     ) -> OptimizeResult:
         """Minimise `fun`; `scipy.optimize.minimize` documents the arguments."""
         settings = read_options(self._settings, options)
-        model = translate(fun, x0, args, jac, bounds, constraints)
+        model = translate(fun, x0, args, (jac, hess, hessp), bounds, constraints)
         observer = adapt_callback(callback)
         if not all_finite(np.clip(model.x0, model.lower, model.upper)):
             return not_started(model, self.__name__)

@@ -44,13 +44,14 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
     x, maxcv = problem.expand(point.x).copy(), largest(point.violation)
     bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
     result = OptimizeResult(
-        _verdict(stop),
+        _verdict(stop, *problem.derivatives.complaints, *run.judge.remarks()),
         fun=point.outputs.item(0),
         x=x,
         nit=run.nit,
         nfev=evaluator.calls[0],
         njev=problem.derivatives.count,
         maxcv=maxcv,
+        noise=float(problem.derivatives.noise[0]),
         **_derivative_fields(problem, run.judge.derivatives_at(point)),
         **run.judge.extra_fields(),
         nqp=problem.qp.count,
@@ -58,24 +59,26 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         method=method,
         # trust-constr's names
         niter=run.nit,
-        nhev=0,
+        nhev=problem.hessians.calls[0],
         constr=_by_constraint(problem, bodies, x.copy()),
         constr_violation=maxcv,
         constr_nfev=_counts(problem, evaluator.calls),
         constr_njev=_counts(problem, evaluator.derivative_calls),
-        constr_nhev=_counts(problem, [0] * len(evaluator.calls)),
+        constr_nhev=_counts(problem, problem.hessians.calls),
         execution_time=time.perf_counter() - run.began,
     )
+    if semi_infinite := problem.model.semi_infinite():
+        result.update(worst_t=[evaluator.call(maxima.worst, x) for maxima in semi_infinite])
     if run.settings.history:
         result.update(history=run.history)
     run.progress.summary(result)
     return result
 
 
-def _verdict(stop: Stop) -> dict[str, Any]:
+def _verdict(stop: Stop, *remarks: str) -> dict[str, Any]:
     return {
-        "message": f"{MESSAGES[stop.status]} {stop.detail}".rstrip(),
-        "success": stop.status in (Status.CONVERGED, Status.TARGET_REACHED),
+        "message": " ".join(filter(None, (MESSAGES[stop.status], stop.detail, *remarks))),
+        "success": stop.status.succeeded,
         "status": stop.status,
     }
 
@@ -99,9 +102,7 @@ def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, A
     point = iterate.point
     gradient, forces, residual = np.zeros((3, problem.free.size))
     gradient[problem.free], forces[problem.free] = point.gradient, iterate.bound_multipliers
-    residual[problem.free] = (
-        point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
-    )
+    residual[problem.free] = iterate.residual()
     v = problem.rows.per_body(iterate.multipliers)
     if problem.n < problem.free.size:  # fixed variables are never differenced
         fixed = ~problem.free

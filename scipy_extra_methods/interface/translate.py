@@ -1,19 +1,23 @@
 """From the arguments of `scipy.optimize.minimize` to a `Model`, with errors that name them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from ..arrays import Array, all_finite
-from ..problem.model import Constraint, Function, Model, as_floats
+from ..arrays import Array, all_finite, as_floats
+from ..problem.model import Constraint, Function, Model
+from ..problem.semi_infinite import CellMaxima, SemiInfiniteConstraint
 
 NO_LIMIT = 1e20  # a limit this large stands for infinity
 SCHEMES = ("2-point", "3-point", "cs")
 
 
-def translate(fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any) -> Model:
+def translate(
+    fun: Any, x0: Any, args: Any, derivatives: tuple[Any, Any, Any], bounds: Any, constraints: Any
+) -> Model:
     """Check the user's arguments and copy them into the internal form."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
@@ -23,7 +27,11 @@ def translate(fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: 
     if not start.size:
         raise ValueError("x0 is empty: there must be at least one variable.")
     args = args if isinstance(args, tuple) else (args,)
-    objective = Function("fun", fun, jac if callable(jac) else None, args)
+    jac, hess, hessp = derivatives
+    if not (hessp is None or callable(hessp)):
+        raise TypeError(f"hessp must be callable, not {type(hessp).__name__}.")
+    second = _hessian(hess, "hess"), hessp if hess is None else None
+    objective = Function("fun", fun, jac if callable(jac) else None, args, *second)
     lower, upper = _bounds(bounds, start.size)
     translated = tuple(_constraint(item, name, start.size) for name, item in _named(constraints))
     return Model(objective, translated, start, lower, upper, bounds is not None)
@@ -93,6 +101,8 @@ def _named(constraints: Any) -> list[tuple[str, Any]]:
 def _constraint(item: Any, name: str, n: int) -> Constraint:
     if isinstance(item, Mapping):
         return _from_dict(item, name)
+    if isinstance(item, SemiInfiniteConstraint):
+        return _semi_infinite(item, name, n)
     if not isinstance(item, LinearConstraint | NonlinearConstraint):
         hint = " Pass it as `bounds`." if isinstance(item, Bounds) else ""
         raise TypeError(
@@ -106,12 +116,45 @@ def _constraint(item: Any, name: str, n: int) -> Constraint:
     step = item.finite_diff_rel_step
     return Constraint(
         name,
-        _function(name, item.fun, item.jac, ()),
+        replace(
+            _function(name, item.fun, item.jac, ()), hess=_hessian(item.hess, f"The hess of {name}")
+        ),
         *limits,
         kept,
         central=_wants_central(item.jac),
         relative_step=None if step is None else _step(step, name),
     )
+
+
+def _semi_infinite(item: SemiInfiniteConstraint, name: str, n: int) -> Constraint:
+    _function(name, item.fun, item.jac, ())
+    ends = as_floats(item.interval, f"{name}.interval")
+    if ends.shape != (2,) or not (all_finite(ends) and ends[0] <= ends[1]):
+        raise ValueError(
+            f"{name}.interval must be two finite numbers in order, not {ends}."
+        )
+    lower, upper = _limits(item.lb, -1, f"{name}.lb"), _limits(item.ub, 1, f"{name}.ub")
+    if lower.size != 1 or upper.size != 1 or lower > upper:
+        raise ValueError(f"{name} needs one lb and one ub, in order; what varies belongs in fun.")
+    cells = max(32, 4 * n) if item.cells is None else item.cells
+    if not isinstance(cells, int | np.integer) or cells < 1:
+        raise ValueError(f"{name}.cells must be a positive integer, not {cells!r:.60}.")
+    maxima = CellMaxima(
+        replace(item, lb=lower.item(), ub=upper.item(), interval=tuple(ends)), cells, name
+    )
+    function = Function(name, maxima, maxima.jacobian if callable(item.jac) else None)
+    return Constraint(name, function, np.full(1, -np.inf), np.zeros(1), np.zeros(1, bool))
+
+
+def _hessian(hess: Any, name: str) -> Any:
+    """Return a callable or a scheme; for an update strategy our own metric stands in."""
+    if hess is None or isinstance(hess, HessianUpdateStrategy):
+        return None
+    if not (callable(hess) or (isinstance(hess, str) and hess in SCHEMES)):
+        raise ValueError(
+            f"{name} must be callable, a HessianUpdateStrategy or one of {SCHEMES}, not {hess!r:.60}."
+        )
+    return hess
 
 
 def _step(step: Any, name: str) -> Array:

@@ -1,9 +1,12 @@
 """The variable metric that the gradient methods share."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from ..arrays import Array, all_finite, largest, norm_inf
 from ..problem.point import LinearizedPoint
+from .step import Step
 
 DAMPING = 0.2  # one update leaves at least this share of the curvature along the step
 DEEPEST_CUT = 0.1  # one update shrinks the whole matrix by at most this factor
@@ -11,8 +14,18 @@ DEEPEST_CUT = 0.1  # one update shrinks the whole matrix by at most this factor
 SIMILAR = 30.0
 
 
-class DampedBFGS:
-    """A positive definite estimate of the Lagrangian's Hessian (Powell's B)."""
+class Metric(ABC):
+    """A positive definite stand-in for the Lagrangian's Hessian (Powell's B)."""
+
+    matrix: Array
+
+    @abstractmethod
+    def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
+        """Follow the method from one point to the next."""
+
+
+class DampedBFGS(Metric):
+    """The estimate that Powell builds from the changes in the Lagrangian's gradient."""
 
     def __init__(self, matrix: Array, self_scaling: bool = True) -> None:
         self.matrix = matrix
@@ -26,6 +39,11 @@ class DampedBFGS:
             size = np.full(size.size, largest(size))
         variation = norm_inf(point.gradient * size) or abs(point.f) or 1.0
         return cls(np.diag(variation / size**2))
+
+    def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
+        """Update from the two points, with the multipliers of the step."""
+        before, after = (point.lagrangian_gradient(step.multipliers) for point in (old, new))
+        self.update(new.x - old.x, after - before)
 
     def update(self, step: Array, change: Array) -> None:
         """Learn from the `change` in the Lagrangian's gradient over a `step` (Powell, (3.40))."""

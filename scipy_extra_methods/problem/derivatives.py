@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Derivatives:
         self.given = [k for k in evaluator.everything if functions[k].jac is not None]
         self.differenced = [k for k in evaluator.everything if functions[k].jac is None]
         self.count = 0
+        self.tracer: Any = None  # a `structure.tracer.Tracer`, which takes over kinked functions
+        self.complaints: list[str] = []  # of given derivatives
         self.noise = np.zeros(evaluator.output_count)  # measured or given, for each output
         self.noise[0] = self._given_noise = settings.noise or 0.0
         self.measured_at: Array | None = None
@@ -59,6 +61,10 @@ class Derivatives:
         slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
         self._unrestricted = (point.x, slopes)
         slopes, wanted = problem.restrict(slopes), self.differenced
+        kinks = None
+        if self.tracer is not None and self.tracer.kinked:
+            kinks = self.tracer(point, slopes)
+            wanted = [k for k in wanted if k not in self.tracer.kinked]
         if not all_finite(slopes):  # as a square root's is at zero: differences may still serve
             parts = problem.evaluator.slices
             wanted = [
@@ -71,7 +77,8 @@ class Derivatives:
         if not self._calibrated:
             self._calibrated = True
             self._calibrate(slopes, point, wanted)
-        self._last = self.assemble(point, slopes, self.steps(point.x) if wanted else None)
+        self._last = self.assemble(point, slopes, self.steps(point.x) if wanted or self.differenced else None)
+        self._last.kinks = kinks
         return self._last
 
     def given_only(self, point: Point) -> LinearizedPoint:
@@ -140,6 +147,19 @@ class Derivatives:
             own = self._central_step * size
             return own if asked is None else np.maximum(own, asked)
         return FORWARD_STEP * size if asked is None else np.maximum(asked, 16 * EPS * np.abs(x))
+
+    def distrust(self, k: int, *complaints: str) -> None:
+        """Difference function k from now on, whatever derivative was given."""
+        self.given = [j for j in self.given if j != k]
+        self.differenced = [j for j in self._problem.evaluator.everything if j not in self.given]
+        self.is_differenced[self._problem.evaluator.slices[k]] = True
+        self.complaints += complaints
+        self._last = None
+
+    def start_over(self) -> None:
+        """Go back to short forward differences, and forget the noise: it was made by kinks."""
+        self.central, self._central_step, self.measured_at, self._last = False, CENTRAL_STEP, None, None
+        self.noise = np.zeros(self.noise.size)
 
     def turn_central(self) -> bool:
         """Use central differences from now on; tell whether that changes anything."""
@@ -214,6 +234,10 @@ class Derivatives:
         slopes[self._outputs_of(wanted)] = self._slopes(point, wanted).first
         if self._problem.guarded and all_finite(slopes[1:]) and not all_finite(slopes[0]):
             self._fill_from_inside(slopes, point)
+            if self._problem.rows.kept is not self._problem.rows.marked and not all_finite(slopes):
+                self._problem.keep_inequalities(False)  # there is no interior to stay in
+                self._fill(slopes, point, wanted)
+                self._problem.keep_inequalities(True)
         return all_finite(slopes)
 
     def _fill_from_inside(self, slopes: Array, point: Point) -> None:

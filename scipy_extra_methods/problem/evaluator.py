@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .workers import Mapper
 
 CACHE_BYTES = 2**27  # beyond this the oldest half of the cache is forgotten
 
+T = TypeVar("T")
 Parts = list[Array | None]  # what each function returned; None where it was not called
 
 
@@ -45,7 +46,7 @@ class Task:
         if bodies.size != rows.body_count - len(rows.linear_bodies):
             return False  # a function changed its shape, which the evaluator reports
         with np.errstate(all="ignore"):
-            return bool((rows.values(x, bodies)[rows.kept] <= 0).all())
+            return rows.allow(x, bodies)
 
 
 class Evaluator:
@@ -89,8 +90,8 @@ class Evaluator:
         ]
         return Rows(self._model.constraints, sizes, x.size)
 
-    def guard(self, rows: Rows) -> None:
-        """From now on, skip the objective at points beyond a kept row."""
+    def guard(self, rows: Rows | None) -> None:
+        """From now on, skip the objective at points beyond the kept ones of these rows."""
         self._task = Task(self.functions, self._task.errors, rows)
 
     def outputs(self, points: Sequence[Array], wanted: Sequence[int] | None = None) -> list[Array]:
@@ -116,6 +117,23 @@ class Evaluator:
                 self.derivative_calls[k] += 1
                 matrix[self.slices[k]] = self.functions[k].jacobian(x, self.sizes[k])
         return matrix
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call user code under the caller's own floating-point rules."""
+        with np.errstate(**self._task.errors):
+            return function(*arguments)
+
+    def spend(self, k: int) -> None:
+        """Count a call of function k that goes past the cache, if the limits allow one."""
+        if not k and self.calls[0] >= self.maxfev:
+            raise Stop(self._exhausted)
+        self._check_time()
+        self.calls[k] += 1
+
+    def forget_all(self) -> None:
+        """Empty the cache, for a function has changed."""
+        self.cache.clear()
+        self._called.clear()
 
     def _pay(self, points: dict[bytes, Array], wanted: Sequence[int]) -> None:
         batch = list(points.values())
@@ -149,9 +167,7 @@ class Evaluator:
         task = Task(self.functions, self._task.errors)
         self._store(key, task([k for k in missing if k], x))
         rows = self._task.guard
-        if 0 in missing and (
-            rows is None or (rows.values(x, self.cache[key][1:])[rows.kept] <= 0).all()
-        ):
+        if 0 in missing and (rows is None or rows.allow(x, self.cache[key][1:])):
             self._store(key, task([0], x))
 
     def _store(self, key: bytes, parts: Parts) -> None:

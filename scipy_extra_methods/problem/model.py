@@ -1,30 +1,11 @@
-"""The user's problem after translation, and the reading of what its functions return."""
+"""The user's problem after translation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
-from ..arrays import Array, Mask
-
-
-def as_floats(value: Any, name: str) -> Array:
-    """Return a float64 copy of an array-like; `name` is blamed if it holds anything else."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
-        return value.copy()
-    try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
-    except ValueError:  # a list that mixes scalars and arrays
-        return np.concatenate([as_floats(item, name).ravel() for item in value])
-    if array.dtype.kind == "c" and not array.imag.any():
-        array = array.real
-    if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
-        return np.array([as_floats(float(item), name) for item in array.flat]).reshape(array.shape)
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must be real numbers, not {value!r:.60}.")
-    return array.astype(float)
+from ..arrays import Array, Mask, as_floats
+from .semi_infinite import CellMaxima
 
 
 @dataclass(frozen=True)
@@ -35,6 +16,15 @@ class Function:
     fun: Callable[..., Any]
     jac: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
+    hess: Any = None  # a callable, or the name of a scheme for differences of `jac`
+    hessp: Any = None
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether second derivatives can be had."""
+        if isinstance(self.hess, str):
+            return self.jac is not None
+        return self.hess is not None or self.hessp is not None
 
     def values(self, x: Array) -> Array:
         """Call the function on a copy of x."""
@@ -83,3 +73,8 @@ class Model:
     lower: Array
     upper: Array
     has_bounds: bool
+
+    def semi_infinite(self) -> list[CellMaxima]:
+        """Return the functions of the semi-infinite constraints."""
+        bodies = (c.body.fun for c in self.constraints if isinstance(c.body, Function))
+        return [body for body in bodies if isinstance(body, CellMaxima)]

@@ -1,6 +1,7 @@
 """What is known at one point."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..arrays import Array
 
@@ -27,6 +28,7 @@ class LinearizedPoint(Point):
     f_noise: float  # the absolute error of f, from rounding or as measured
     c_noise: Array
     spacing: Array | None  # the difference steps, if any derivative came from differences
+    kinks: Any = None  # a `structure.model.Kinks`; the slopes above are then the chosen pieces'
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""

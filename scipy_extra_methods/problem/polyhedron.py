@@ -26,11 +26,16 @@ class Polyhedron:
         """Return the error with which each row can be met near x."""
         return ROUNDING * (self._terms @ (np.abs(x) + 1e-3 * unit) + np.abs(self.limits))
 
+    def holds(self, x: Array, unit: Array) -> bool:
+        """Tell whether the rows hold at x, to rounding."""
+        excess = self.rows @ x - self.limits
+        return bool(
+            (np.where(self.equality, np.abs(excess), excess) <= self.rounding(x, unit)).all()
+        )
+
     def nearest(self, x: Array, unit: Array, solver: QPSolver) -> Array | None:
         """Project x, with distances in `unit`; return None if the polyhedron is empty."""
-        inside = clipped(x, self.lower, self.upper)
-        excess = self.rows @ inside - self.limits
-        if (np.where(self.equality, np.abs(excess), excess) <= self.rounding(x, unit)).all():
+        if self.holds(inside := clipped(x, self.lower, self.upper), unit):
             return inside
         box = self.lower, self.upper
         found = solver.project(x, self.rows, self.limits, self.equality, box, unit)

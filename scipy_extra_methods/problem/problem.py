@@ -11,10 +11,11 @@ from ..settings import Settings
 from ..subproblems.qp import QPSolver
 from .derivatives import Derivatives
 from .evaluator import Evaluator
+from .hessians import Hessians
 from .model import Function, Model
 from .point import LinearizedPoint, Point
 from .polyhedron import Polyhedron
-from .rows import Rows
+from .rows import LEEWAY, Rows
 from .scale import Scale
 
 
@@ -75,6 +76,27 @@ class Problem:
         limits = -rows.values(np.where(self.free, 0.0, self._template), np.empty(0))
         box = self.lower, self.upper
         return Polyhedron(self.restrict(matrix), limits, rows.equality, rows.kept, box)
+
+    def keep_inequalities(self, all_of_them: bool) -> None:
+        """Call the objective only where every inequality holds, or only the marked ones."""
+        rows = self.rows
+        rows.kept = ~rows.equality if all_of_them else rows.marked
+        rows.leeway[self.free] = 1e-3 * LEEWAY * self.scale.size(self.x0)
+        self.guarded = bool(np.count_nonzero(rows.kept))
+        self.evaluator.guard(rows if self.guarded else None)
+
+    def refine(self, x: Array) -> bool:
+        """Sample the semi-infinite constraints more finely if a peak at x was missed."""
+        full = self.expand(x)
+        missed = [self.evaluator.call(maxima.refine, full) for maxima in self.model.semi_infinite()]
+        if any(missed):
+            self.evaluator.forget_all()
+        return any(missed)
+
+    @cached_property
+    def hessians(self) -> Hessians:
+        """The second derivatives that the user gives."""
+        return Hessians(self)
 
     def per_variable(self, values: Array | None, name: str) -> Array | None:
         """Broadcast an option over the user's variables, and keep the free ones."""

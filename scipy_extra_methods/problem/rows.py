@@ -4,8 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import EPS, Array, Indices
 from .model import Constraint, Function
+from .semi_infinite import CellMaxima
+
+LEEWAY = 32 * EPS  # the rounding of a linear row, relative to its terms
 
 
 class Rows:
@@ -48,6 +51,8 @@ class Rows:
         self.limit = np.where(is_upper, upper[self.source], lower[self.source])
         self.equality = fixed[self.source]
         self.kept = kept[self.source] & ~self.equality  # the objective is not called beyond these
+        self.marked = self.kept  # by the user; a method may keep more
+        self.leeway = np.zeros(n)  # a shift of x that excuses a linear row which is not marked
         self.linear = self.source < len(self.linear_bodies)
         self.linear_count = int(np.count_nonzero(self.linear))
         self.count = self.source.size
@@ -65,6 +70,16 @@ class Rows:
     def violation(self, values: Array) -> Array:
         """Return by how much each row is violated."""
         return np.maximum(values, self._floor * values)
+
+    def allow(self, x: Array, nonlinear: Array) -> bool:
+        """Tell whether the objective may be called at the full-length x."""
+        excess = self.values(x, nonlinear)
+        if self.kept is not self.marked:
+            terms = abs(self.linear_bodies) @ (LEEWAY * np.abs(x) + self.leeway)
+            excess[self.linear] -= (
+                terms[self.source[self.linear]] + LEEWAY * np.abs(self.limit[self.linear])
+            ) * ~self.marked[self.linear]
+        return bool((excess[self.kept] <= 0).all())
 
     def per_body(self, multipliers: Array) -> Array:
         """Gather the rows' multipliers: negative at a lower limit, positive at an upper one."""
@@ -90,5 +105,7 @@ class Rows:
             for pair in zip(self.constraints, self.slices, strict=True)
             if pair[1].start <= body < pair[1].stop
         )
+        if isinstance(constraint.body, Function) and isinstance(constraint.body.fun, CellMaxima):
+            return f"{constraint.name} {constraint.body.fun.describe(body - part.start)}"
         single = part.stop - part.start == 1
         return constraint.name if single else f"row {body - part.start} of {constraint.name}"

@@ -1,12 +1,13 @@
 """A QP, its scaled optimality conditions, and their exact solution on an active set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs
 
 from ..arrays import EPS, TINY, Array, Indices, Mask, all_finite, clipped, largest, norm_inf
+from ..matrices import block_diagonal, side_by_side
 
 KKT_TOLERANCE = 1e-10  # on each condition, relative to the terms that make it up
 # Added to the diagonal of the active system, and taken out again by refinement. The first
@@ -37,6 +38,27 @@ class QP:
     scale: Array | None = None  # typical sizes of x; needed if the Hessian's diagonal has zeros
     limit_error: Array | float = 0.0  # how far rounding may have moved each limit
     row_error: Array | float = 0.0  # the relative error of each row, as from differences
+
+    def widened(
+        self, curvature: Array, cost: Array, columns: Array, lower: Array | float = -np.inf
+    ) -> "QP":
+        """Return the programme with further variables, which have no upper bounds."""
+        k = curvature.size
+        return replace(
+            self,
+            hessian=block_diagonal(self.hessian, curvature),
+            gradient=np.concatenate((self.gradient, cost)),
+            rows=side_by_side(self.rows, columns),
+            lower=np.concatenate((self.lower, np.broadcast_to(lower, k))),
+            upper=np.concatenate((self.upper, np.full(k, np.inf))),
+        )
+
+    def with_rows(self, chosen: Indices) -> "QP":
+        """Return the programme with a selection of its rows, which may repeat."""
+        by_row = ("rows", "limits", "equality", "price", "limit_error", "row_error")
+        return replace(
+            self, **{k: getattr(self, k)[chosen] for k in by_row if np.ndim(getattr(self, k))}
+        )
 
 
 class ActiveSet(NamedTuple):

@@ -1,6 +1,6 @@
 """The one way that a method solves a QP or an LP."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,10 +47,11 @@ class QPSolver:
     def solve(self, qp: QP, like: QPSolution | None = None) -> QPSolution | None:
         """Return the solution, or None if the QP is infeasible, unbounded or beyond arithmetic.
 
-        `like` is the solution of a QP of the same shape, whose active set is tried first.
+        `like` is the solution of a similar QP, whose active set is tried first if it fits.
         """
         calls = self._cvxopt_calls
-        state = None if like is None else like.state
+        fits = like is not None and like.state.size == qp.gradient.size + qp.limits.size
+        state = like.state if like and fits else None
         many = qp.limits.size > 3 * qp.gradient.size + SPARE_ROWS
         solution = self._solve_screened(qp, state) if many else self._solve(qp, state)
         self.count += 1
@@ -64,18 +65,7 @@ class QPSolver:
 
         The solution's x goes on with the violations.
         """
-        n, k = qp.gradient.size, stiffness.size
-        hessian, free = np.pad(qp.hessian, (0, k)), np.full(k, np.inf)
-        hessian[n:, n:] = np.diag(stiffness)
-        widened = replace(
-            qp,
-            hessian=hessian,
-            gradient=np.pad(qp.gradient, (0, k)),
-            rows=np.hstack((qp.rows, -np.eye(soft.size)[:, soft])),
-            lower=np.concatenate((qp.lower, -free)),
-            upper=np.concatenate((qp.upper, free)),
-        )
-        return self.solve(widened, like)
+        return self.solve(qp.widened(stiffness, 0 * stiffness, -np.eye(soft.size)[:, soft]), like)
 
     def project(
         self,
@@ -126,7 +116,7 @@ class QPSolver:
             included[np.argpartition(depth, -n)[-n:]] = True
             chosen = included.nonzero()[0]
             unknowns = np.concatenate((np.arange(n), n + chosen))
-            part = self._solve(_restricted(qp, chosen), state[unknowns])
+            part = self._solve(qp.with_rows(chosen), state[unknowns])
             if part is None:  # an LP may be bounded only by rows that were left out
                 return None if qp.scale is None else self._solve(qp, None)
             x, state[unknowns] = part.x, part.state
@@ -134,11 +124,6 @@ class QPSolver:
                 multipliers = np.zeros(m)
                 multipliers[chosen] = part.multipliers
                 return QPSolution(x, multipliers, part.bound_multipliers, state)
-
-
-def _restricted(qp: QP, chosen: Indices) -> QP:
-    by_row = ("rows", "limits", "equality", "price", "limit_error", "row_error")
-    return replace(qp, **{k: getattr(qp, k)[chosen] for k in by_row if np.ndim(getattr(qp, k))})
 
 
 def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:

@@ -4,12 +4,11 @@ A poll that finds nothing better is not enough: it also fails in a narrow valley
 among failed evaluations. So models are fitted to it, and they must agree that nothing is left.
 """
 
-import copy
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, largest, norm_inf
+from ..arrays import largest, norm_inf
 from ..methods.direct.poll import Poll
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
@@ -33,7 +32,6 @@ class DirectJudge(Judge[Poll]):
     """Judges a method that yields the centres of its polls."""
 
     projects_start = True
-    nudges = (0.3, 0.1, 1e-2, 1e-4, 1e-8, 1.0)  # models need room around the start
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -82,15 +80,6 @@ class DirectJudge(Judge[Poll]):
             "maxcv": np.array([largest(point.violation) for point in points]),
         }
         return {"filter": table}
-
-    def nudged(self, x: Array, length: float) -> list[Array]:
-        """Return points near x that are inside the polyhedron."""
-        problem = self.problem
-        unit = problem.scale.size(x)
-        inner = copy.copy(problem.polyhedron)
-        inner.lower, inner.upper = inner.lower + length * unit / 4, inner.upper - length * unit / 4
-        near = (inner.nearest(y, unit, problem.qp) for y in super().nudged(x, length))
-        return [y for y in near if y is not None]
 
     def review(self, converged: bool) -> Restart | Stop:
         """Grant success if the models agree with the poll; else refine, retry or give up."""

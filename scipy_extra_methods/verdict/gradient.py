@@ -14,9 +14,10 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, largest, norm_inf
 from ..methods.iterate import Iterate
+from ..problem.checks import find_wrong_derivatives, seem_right
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
-from ..settings import Settings
+from ..settings import GradientSettings
 from ..status import Status, Stop
 from .judge import Judge, Restart
 from .probe import way_down
@@ -39,8 +40,9 @@ PATH = 100  # points whose positions are kept
 class GradientJudge(Judge[Iterate]):
     """Judges a method that yields linearised points and multipliers."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: GradientSettings) -> None:
         super().__init__(problem, settings)
+        self._check_first = settings.check_derivatives
         self.iterate: Iterate | None = None
         self._neighbours: deque[LinearizedPoint] = deque(maxlen=REMEMBERED)
         self._path: deque[Array] = deque(maxlen=PATH)
@@ -49,7 +51,12 @@ class GradientJudge(Judge[Iterate]):
 
     def prepared(self, point: Point) -> LinearizedPoint | None:
         """Linearise the point."""
-        return self.problem.linearize(point)
+        linearized = self.problem.linearize(point)
+        if linearized and self._check_first:
+            self._check_first = False
+            if find_wrong_derivatives(self.problem, linearized):
+                return self.problem.linearize(point)
+        return linearized
 
     def observe(self, iterate: Iterate) -> None:
         """Take note of the method's latest iterate."""
@@ -64,7 +71,7 @@ class GradientJudge(Judge[Iterate]):
         """Return the size of the Lagrangian's gradient, and the count of derivatives."""
         assert self.iterate is not None
         return {
-            "optimality": norm_inf(_residual(self.iterate)),
+            "optimality": norm_inf(self.iterate.residual()),
             "njev": self.problem.derivatives.count,
         }
 
@@ -99,6 +106,8 @@ class GradientJudge(Judge[Iterate]):
             return self._resume(iterate, keep=derivatives.noise[0] <= 1e3 * noise)
         if self._as_good_as_possible(iterate):
             return self._succeed(iterate)
+        if find_wrong_derivatives(self.problem, point):
+            return self._resume(iterate, keep=False)
         # A bad metric or bad weights can stall a method, and a fresh start has neither.
         if self._moved_on(point) and (restart := self.afresh(point)):
             return restart
@@ -137,22 +146,30 @@ class GradientJudge(Judge[Iterate]):
         point = self.problem.linearize(iterate.point)
         if point is None:
             return self.give_up(iterate.point)
-        if not keep:  # the old gradients were mostly noise
+        if not keep:  # the old gradients were mostly noise, or wrong
             self._neighbours.clear()
             self._variation, self._began_at = 0.0, point
         return Restart(point, iterate.memory if keep else None)
 
+    def _misled(self, point: LinearizedPoint) -> bool:
+        """Tell whether a given derivative proves wrong; that can make any point look optimal."""
+        if not self.problem.derivatives.given:
+            return False
+        path = [*(p for p in self._neighbours if p is not point), point]
+        return not seem_right(self.problem, path) and find_wrong_derivatives(self.problem, point)
+
     def _moved_on(self, point: Point) -> bool:
         """Tell whether the run has got anywhere since its last fresh start."""
-        began, self._revisited = self._revisited, point
         assert self._began_at is not None
-        if point.x is self._began_at.x:
-            return False
-        return self.improves(point, began)
+        moved = point.x is not self._began_at.x and self.improves(point, self._revisited)
+        self._revisited = point if moved else self._revisited
+        return moved
 
     def _succeed(self, iterate: Iterate) -> Restart | Stop:
         """Grant success, unless a probe or an earlier point does better."""
         point, multipliers = iterate.point, iterate.multipliers
+        if self._misled(point):
+            return self._resume(iterate, keep=False)
         if self.settings.textbook:
             return Stop(Status.CONVERGED)
         path = list(self._path)
@@ -230,7 +247,11 @@ class GradientJudge(Judge[Iterate]):
         magnitude = max(abs(point.f), norm_inf(point.gradient * point.size))
         if abs(point.f) > VANISHED * self.settings.tol**2 * variation:
             allowed = np.minimum(allowed, VALLEY * tol * magnitude / point.size)
-        allowed += 4 * EPS * (weights @ np.abs(point.jacobian))
+        allowed += (
+            4
+            * EPS
+            * (weights @ abs(point.jacobian) + norm_inf(point.gradient * point.size) / point.size)
+        )
         remaining = iterate.decrease
         if point.spacing is not None:
             allowed += noise / point.spacing
@@ -240,12 +261,12 @@ class GradientJudge(Judge[Iterate]):
             noise *= NOISE_MARGIN
         if remaining > tol * (VALUE_SHARE * abs(point.f) + tol * variation) + noise:
             return False
-        return np.count_nonzero(np.abs(_residual(iterate)) <= allowed) == allowed.size
+        return np.count_nonzero(np.abs(iterate.residual()) <= allowed) == allowed.size
 
     def _visit_neighbour(self, iterate: Iterate) -> bool:
         problem, point = self.problem, iterate.point
         size = problem.scale.fine_size(point.x)
-        downhill = -_residual(iterate) * size
+        downhill = -iterate.residual() * size
         trial = problem.evaluate(point.x + CLOSEST * size * downhill / (norm_inf(downhill) + TINY))
         neighbour = problem.linearize(trial) if trial.f < math.inf else None
         if neighbour is not None:
@@ -278,10 +299,6 @@ class GradientJudge(Judge[Iterate]):
             move
         )
         return not surprise <= 1e-2 * expected + NOISE_MARGIN * noise and derivatives.sharpen(point)
-
-
-def _residual(iterate: Iterate) -> Array:
-    return iterate.point.lagrangian_gradient(iterate.multipliers) + iterate.bound_multipliers
 
 
 def _bound_gap(problem: Problem, iterate: Iterate) -> float:

@@ -1,5 +1,6 @@
 """What is common to the verdict on every method."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from .feasibility import Feasibility
 T = TypeVar("T")
 
 DIVERGED = 1e15  # a variable has grown by this factor: its start is lost in its rounding
+# Relative moves from a start where a function fails; just beside it, slopes are often extreme.
+NUDGES = (0.1, 0.3, 1e-2, 1e-4, 1e-8, 1.0)
 WORTH_A_RESTART = 1e-6  # progress, relative to the objective's size or to the violation
 
 
@@ -36,8 +39,6 @@ class Judge(ABC, Generic[T]):
     """
 
     projects_start = False  # onto the linear rows, before any function is called
-    # Relative moves from a start where a function fails.
-    nudges: tuple[float, ...] = (1e-8, 1e-4, 1e-2, 1e-1, 0.3, 1.0)
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -71,6 +72,10 @@ class Judge(ABC, Generic[T]):
     def derivatives_at(self, point: Point) -> Iterate | None:
         """Return derivatives and multipliers for the result, if this kind of method has any."""
         return None
+
+    def remarks(self) -> list[str]:
+        """Return sentences to add to the message, however the run ends."""
+        return []
 
     def extra_fields(self) -> dict[str, Any]:
         """Return the fields that this kind of method adds to the result."""
@@ -114,7 +119,7 @@ class Judge(ABC, Generic[T]):
                 Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}."
             )
         point = self.prepared(first) if first.f < math.inf else None
-        for nudge in self.nudges if point is None and problem.n else ():
+        for nudge in NUDGES if point is None and problem.n else ():
             near = problem.evaluate_all(self.nudged(first.x, nudge))
             if point := next(
                 filter(None, (self.prepared(p) for p in near if p.f < math.inf)), None
@@ -132,17 +137,30 @@ class Judge(ABC, Generic[T]):
     def nudged(self, x: Array, length: float) -> list[Array]:
         """Return points near x, on either side of it, but off the bounds."""
         problem = self.problem
-        move = length * problem.scale.size(x) / 2
-        return [
-            clipped(x + side * move, problem.lower + move, problem.upper - move) for side in (1, -1)
-        ]
+        unit = problem.scale.size(x)
+        move = length * unit / 2
+        lower, upper = problem.lower + move / 2, problem.upper - move / 2
+        if not self.projects_start:
+            return [clipped(x + side * move, lower, upper) for side in (1, -1)]
+        inner = copy.copy(problem.polyhedron)
+        inner.lower, inner.upper = lower, upper
+        near = (inner.nearest(x + side * move, unit, problem.qp) for side in (1, -1))
+        return [y for y in near if y is not None]
 
-    def check_target_and_divergence(self, point: Point) -> None:
-        """Stop the run if the point reaches `f_target`, or has run off to infinity."""
+    def target_or_divergence(self, point: Point) -> Stop | None:
+        """Return the verdict if the point reaches `f_target`, or has run off to infinity."""
         if point.f <= self.settings.f_target and self.feasibility.holds(point):
-            raise Stop(Status.TARGET_REACHED)
-        if np.count_nonzero(np.abs(point.x) > self._far) and (stop := self.diverged(point, 1.0)):
-            raise stop
+            return Stop(Status.TARGET_REACHED)
+        return self.diverged(point, 1.0) if np.count_nonzero(np.abs(point.x) > self._far) else None
+
+    def check_finely(self) -> Restart | Stop | None:
+        """Start over if a finer grid shows a semi-infinite constraint to be violated."""
+        assert self.point is not None
+        if not self.problem.refine(self.point.x):
+            return None
+        self.problem.keep_inequalities(False)
+        self.point, self._escaped_from = self.problem.evaluate(self.point.x), None
+        return self.afresh(self.point) or Stop(Status.NO_PROGRESS, self._blame(self.point))
 
     def diverged(self, point: Point, share: float) -> Stop | None:
         """Return the verdict if x, or the fall of f, is this `share` of the way to infinity."""
@@ -167,7 +185,7 @@ class Judge(ABC, Generic[T]):
         """Return the point to report: the one that earned a success, or else the best seen."""
         if self.point is None:  # nothing was asked of the objective
             return self.problem.constraints_at(self.problem.x0)
-        if status in (Status.CONVERGED, Status.TARGET_REACHED):
+        if status.succeeded:
             return self.point
         return self.feasibility.best_seen() or self.point
 

@@ -11,9 +11,10 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
-from ..arrays import TINY, Array, largest, norm_inf
+from ..arrays import TINY, Array, Mask, largest, norm_inf
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..subproblems.convex import split_space
 
 PROBE = 1e-3  # all lengths here are relative to the variables' sizes
 ESCAPES = (0.1, 0.01)
@@ -42,14 +43,16 @@ def way_down(
     if not weight:
         held &= point.violation <= EXPLORED * point.row_size
     unit = size * (pushes <= weak)
-    directions = _unexplored(problem, point, unit, held, path)
-    if directions is None:
-        return None
+    candidates = _bent_down(problem, point, weight, multipliers, unit, held)
+    if candidates is None:
+        directions = _unexplored(problem, point, unit, held, path)
+        if directions is None:
+            return None
+        candidates = _least_curved(problem, point, weight, multipliers, unit, *directions)
 
     def lagrangian(at: Point) -> float:
         return weight * at.f + float(multipliers @ at.c) if at.f < math.inf else math.inf
 
-    candidates = _least_curved(problem, point, weight, multipliers, unit, *directions)
     noise = 8 * (weight * point.f_noise + np.abs(multipliers) @ point.c_noise)
     for length in ESCAPES if candidates else ():
         moves = [side * length * unit * u for u in candidates for side in (1, -1)]
@@ -63,6 +66,29 @@ def way_down(
         if max(falls) > noise + weak * length**2:
             return trials[int(np.argmax(falls))]
     return None
+
+
+def _bent_down(
+    problem: Problem,
+    point: LinearizedPoint,
+    weight: float,
+    multipliers: Array,
+    unit: Array,
+    held: Mask,
+) -> list[Array] | None:
+    """Return a direction of negative curvature by the given Hessians, or none; None if in doubt."""
+    if not problem.hessians.complete:
+        return None
+    along = split_space(
+        np.concatenate((point.jacobian[held] * unit, np.eye(unit.size)[unit == 0]))
+    )[1]
+    if not len(along):
+        return []
+    hessian = problem.hessians.of_lagrangian(point.x, multipliers, weight) * unit * unit[:, None]
+    curvatures, vectors = np.linalg.eigh(np.nan_to_num(along @ hessian @ along.T))
+    if abs(curvatures[0]) <= WEAK * norm_inf(curvatures):
+        return None
+    return [vectors[:, 0] @ along] if curvatures[0] < 0 else []
 
 
 def _unexplored(

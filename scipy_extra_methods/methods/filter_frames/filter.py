@@ -10,6 +10,7 @@ from ...problem.point import LinearizedPoint, Point
 from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
+from ..subproblem import variation
 
 PRICE = 1e5  # of a violation in the search step, in units of the objective's variation
 EXCESS = 3.0  # a slope this many times too steep is halved
@@ -29,7 +30,7 @@ class Filter(Merit):
         self._weights = ~rows.linear / (row_units(start) if scaled else 1.0)
         # Frames can only come near an equality, so one that is this near counts as met.
         self._band = 0.0 if scaled else rows.equality * negligible_violation(start)
-        self._variation = float(np.abs(start.gradient) @ start.size) or abs(start.f) or 1.0
+        self._variation = variation(start)
         self.slope = self._variation
         self._least_slope, self._excess, self._lowered = 0.0, EXCESS, False
         self._soft: QPSolution | None = None

@@ -13,6 +13,7 @@ from ...problem.point import LinearizedPoint
 from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
+from ..subproblem import variation
 
 FIRST_STIFFNESS = 100.0  # in units of the objective's variation over a row's size squared
 STIFFENING = 10.0
@@ -27,7 +28,7 @@ class AugmentedLagrangian(Merit):
         self._problem, rows = problem, problem.rows
         self._soft, self._two_sided = ~rows.linear, rows.equality
         self._units = row_units(start)
-        self._variation = float(np.abs(start.gradient) @ start.size) or abs(start.f) or 1.0
+        self._variation = variation(start)
         self._level = np.full(rows.count, FIRST_STIFFNESS)
         self._stiffness = self._level * self._variation / self._units**2
         self._multipliers = np.zeros(rows.count)

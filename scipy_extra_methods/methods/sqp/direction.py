@@ -1,4 +1,9 @@
-"""The search direction: the QP of section 1, which becomes (5.1) when it has no good solution."""
+"""The search direction: the QP of section 1, or one of its relaxations in section 5."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -6,88 +11,205 @@ from ...arrays import TINY, Array, norm_inf
 from ...problem.point import LinearizedPoint
 from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
-from ..metric import DampedBFGS
+from ..metric import Metric
+from ..step import Step
+from ..subproblem import programme, variation
 from .merit import L1Merit
-from .step import Step
 
 # Prices of violation, in units of the objective's variation over a row's.
 FIRST_PRICE = 1e4
 LAST_PRICE = 1e10
 PRICE_GROWTH = 10.0
 GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the price
-DIFFERENCE_ERROR = 1e-7  # the relative error of a row that came from differences
+FREEDOM = 0.9  # of the largest xi in (5.5)
+FURTHEST = 1e2  # sizes of the variables: a longer step does not make (5.5) consistent
 
 
-class Directions:
-    """Finds the direction at each iterate.
-
-    Every row has a price, and the L1 function (5.1) is minimised. By (5.2) that is the step of
-    (1.3)-(1.4) whenever its multipliers are below the prices, and a useful step otherwise.
-    """
+class Directions(ABC):
+    """Finds the direction at each iterate."""
 
     def __init__(self, problem: Problem, start: LinearizedPoint) -> None:
-        self._problem = problem
+        self._problem, self._variation = problem, variation(start)
         self._last: QPSolution | None = None
         self._level = FIRST_PRICE
-        self._variation = float(np.abs(start.gradient) @ start.size) or abs(start.f) or 1.0
-        derivatives = problem.derivatives
-        self._row_error: Array | float = 0.0
-        if derivatives.differenced:
-            self._row_error = DIFFERENCE_ERROR * derivatives.for_rows(derivatives.is_differenced)
 
-    def at(self, point: LinearizedPoint, metric: DampedBFGS, merit: L1Merit) -> Step | None:
+    def at(
+        self, point: LinearizedPoint, metric: Metric, merit: L1Merit, radius: float = math.inf
+    ) -> Step | None:
         """Return the step at a point, or None if its subproblem cannot be solved."""
-        while step := self._solve(point, metric, merit):
-            if step.remaining is None or self._level >= LAST_PRICE:
-                break
-            prices = np.abs(step.multipliers) * step.relaxed
-            if prices @ step.remaining <= (1 - GOOD_SHARE) * (prices @ point.violation):
-                break
-            length = norm_inf(step.direction / point.size)
-            if length > 1:
-                break
-            self._level *= PRICE_GROWTH
-            if length > 1e-2:
-                break
+        qp = programme(self._problem, point, metric.matrix)
+        if radius == math.inf:
+            return self._find(qp, point, merit)
+        reach = radius * point.size  # (5.19)
+        step = self._find(
+            replace(qp, lower=np.maximum(qp.lower, -reach), upper=np.minimum(qp.upper, reach)),
+            point,
+            merit,
+        )
+        if step is not None:
+            step.bound_multipliers *= (step.direction == qp.lower) | (step.direction == qp.upper)
         return step
 
-    def _solve(self, point: LinearizedPoint, metric: DampedBFGS, merit: L1Merit) -> Step | None:
-        problem, rows = self._problem, self._problem.rows
-        variation = max(float(np.abs(point.gradient) @ point.size), self._variation)
-        price = self._level * variation / (point.row_size + point.violation + TINY)
-        price = np.minimum(np.maximum(price, merit.weights), 1e200)
-        if rows.linear_count:  # a linear row that holds goes on holding
-            price[rows.linear & (point.violation <= 8 * point.c_noise)] = np.inf
-        limits = -point.c
-        if problem.guarded:
-            limits = limits - 2 * point.c_noise * rows.kept
-        qp = QP(
-            metric.matrix,
-            point.gradient,
-            point.jacobian,
-            limits,
-            rows.equality,
-            problem.lower - point.x,
-            problem.upper - point.x,
-            price,
-            limit_error=16 * point.c_noise,
-            row_error=self._row_error,
+    @abstractmethod
+    def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None: ...
+
+    def _price(self, point: LinearizedPoint) -> Array:
+        scale = max(float(np.abs(point.gradient) @ point.size), self._variation)
+        return self._level * scale / (point.row_size + point.violation + TINY)
+
+    def _solve(self, qp: QP) -> QPSolution | None:
+        solution = self._problem.qp.solve(qp, self._last)
+        self._last = solution or self._last
+        return solution
+
+    def _step(self, qp: QP, point: LinearizedPoint, solution: QPSolution, exact: bool) -> Step:
+        """Describe a solution; `exact` says that it was to satisfy every row that is not priced."""
+        direction, multipliers = solution.x[: point.x.size], solution.multipliers
+        relaxed = (
+            solution.violated(qp.equality)
+            if qp.price is not None
+            else np.zeros(multipliers.size, bool)
         )
-        solution = problem.qp.solve(qp, self._last)
-        if solution is None:
-            return None
-        self._last, direction = solution, solution.x
-        relaxed, remaining = solution.violated(rows.equality), None
-        if np.count_nonzero(relaxed):
-            remaining = rows.violation(point.c + point.jacobian @ direction) * relaxed
+        remaining = None
+        if not exact or np.count_nonzero(relaxed):
+            remaining = self._problem.rows.violation(point.c + point.jacobian @ direction) * (
+                relaxed | (not exact)
+            )
         slope = float(point.gradient @ direction)
-        decrease = abs(slope) + float(np.abs(solution.multipliers) @ np.abs(point.c))
+        decrease = abs(slope) + float(np.abs(multipliers) @ np.abs(point.c))
         return Step(
             direction,
-            solution.multipliers,
-            solution.bound_multipliers,
+            multipliers,
+            solution.bound_multipliers[: direction.size],
             slope,
             decrease,
             remaining,
             relaxed,
+            qp,
         )
+
+
+class L1(Directions):
+    """Minimises (5.1).
+
+    By (5.2) that is the step of (1.3)-(1.4) whenever its multipliers are below the prices, and a
+    useful step otherwise.
+    """
+
+    def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
+        while True:
+            qp.price = self.prices(point, merit)
+            if (solution := self._solve(qp)) is None:
+                return None
+            step = self._step(qp, point, solution, True)
+            if not self.raise_prices(point, step):
+                return step
+
+    def prices(self, point: LinearizedPoint, merit: L1Merit) -> Array:
+        """Return the price of violating each row."""
+        rows = self._problem.rows
+        price = np.minimum(np.maximum(self._price(point), merit.weights), 1e200)
+        if rows.linear_count:  # a linear row that holds goes on holding
+            price[rows.linear & (point.violation <= 8 * point.c_noise)] = np.inf
+        return price
+
+    def raise_prices(self, point: LinearizedPoint, step: Step) -> bool:
+        """Raise the prices if a step leaves too much violation; tell whether to solve again."""
+        if step.remaining is None or self._level >= LAST_PRICE:
+            return False
+        prices, length = (
+            np.abs(step.multipliers) * step.relaxed,
+            norm_inf(step.direction / point.size),
+        )
+        if prices @ step.remaining <= (1 - GOOD_SHARE) * (prices @ point.violation) or length > 1:
+            return False
+        self._level *= PRICE_GROWTH
+        return length <= 1e-2
+
+
+class Relaxed(Directions):
+    """Asks for only a share xi of each violation to be removed, (5.5)."""
+
+    def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
+        n, excess = point.x.size, np.where(qp.equality, point.c, point.violation)
+        if (solution := self._solve(qp)) and norm_inf(solution.x / point.size) < FURTHEST:
+            return self._step(qp, point, solution, True)
+        reach = FURTHEST * point.size
+        # The further variable is 1 - xi; the slight curvature picks one of the LP's solutions.
+        lp = replace(
+            qp,
+            hessian=np.diag(1e-4 / reach**2),
+            gradient=np.zeros(n),
+            lower=np.maximum(qp.lower, -reach),
+            upper=np.minimum(qp.upper, reach),
+        )
+        least = self._problem.qp.solve(lp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
+        if least is None:
+            return None
+        xi = FREEDOM * max(1 - least.x[n], 0.0) if least.x[n] > 0 else 1.0
+        solution = self._solve(replace(qp, limits=qp.limits + (1 - xi) * excess))
+        return None if solution is None else self._step(qp, point, solution, xi == 1)
+
+
+class LInfinity(Directions):
+    """Prices the largest ratio R of a violation after the step to that before it, (5.9)."""
+
+    def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
+        m, mirrored = qp.limits.size, np.flatnonzero(qp.equality)  # (5.6) has two sides
+        source, signs = (
+            np.append(np.arange(m), mirrored),
+            np.repeat((1.0, -1.0), (m, mirrored.size)),
+        )
+        sides = qp.with_rows(source)
+        sides = replace(
+            sides,
+            rows=sides.rows * signs[:, None],
+            limits=sides.limits * signs,
+            equality=signs == 0,
+        )
+        zeta = np.array([float(self._price(point) @ point.violation) or 1.0])
+        solution = self._solve(
+            sides.widened(1e-3 * zeta, zeta, -point.violation[source, None], 0.0)
+        )
+        if solution is None:
+            return None
+        multipliers = np.bincount(source, signs * solution.multipliers, m)
+        return self._step(
+            qp, point, replace(solution, multipliers=multipliers), solution.x[-1] == 0
+        )
+
+
+class REQP(Directions):
+    """Minimises the least squares penalty (5.10), whose weight grows as the steps shrink."""
+
+    def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
+        soft = np.ones(qp.limits.size, bool)
+        while True:
+            stiffness = self._price(point) / (point.row_size + point.violation + TINY)  # 2 zeta
+            solution = self._problem.qp.solve_soft(
+                qp, soft, np.minimum(stiffness, 1e200), self._last
+            )
+            if solution is None:
+                return None
+            self._last, step = solution, self._step(qp, point, solution, False)
+            assert step.remaining is not None
+            weights = np.abs(step.multipliers)
+            if (
+                weights @ step.remaining <= GOOD_SHARE * step.decrease
+                or self._level >= LAST_PRICE**1.4
+            ):
+                return step
+            if (
+                weights @ step.remaining <= weights @ point.violation
+                and norm_inf(step.direction / point.size) > 1e-2
+            ):
+                return step
+            self._level *= PRICE_GROWTH
+
+
+DIRECTIONS: dict[str, Callable[[Problem, LinearizedPoint], Directions]] = {
+    "l1": L1,
+    "relaxed": Relaxed,
+    "linf": LInfinity,
+    "reqp": REQP,
+}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...problem.point import LinearizedPoint, Point
-from .step import Step
+from ..step import Step
 
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
 KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ...arrays import Array, Mask
+from ..arrays import Array, Mask
+from ..subproblems.qp import QP
 
 
 @dataclass(slots=True)
@@ -15,4 +16,5 @@ class Step:
     slope: float  # of the objective along the direction
     decrease: float  # the change in f that the step is worth, that of the constraints included
     remaining: Array | None  # the linearised violation after the step; None if there is none
-    relaxed: Mask  # the rows that the step leaves violated
+    relaxed: Mask  # the rows whose price was paid instead of satisfying them
+    qp: QP

@@ -1,0 +1,1 @@
+"""Problems with max, min and abs, each with a known optimum."""

@@ -1,0 +1,66 @@
+"""What a step must achieve in each phase, with equalities turned into inequalities."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, largest
+from ...problem.point import LinearizedPoint, Point
+from ...problem.problem import Problem
+from ..sqp.merit import L1Merit
+from ..step import Step
+
+
+def infeasibility(problem: Problem, point: Point) -> float:
+    """Return psi_0 of (18), over the nonlinear inequalities; the linear rows always hold."""
+    rows = problem.rows
+    worst = largest(point.c[~rows.linear & ~rows.equality])
+    return math.inf if math.isnan(worst) else worst
+
+
+class Goal:
+    """The objective and the inequalities that a step sees.
+
+    In phase II a nonlinear equality is an inequality on the side where it was found, and its
+    gap is added to the objective as an exact penalty (Mayne and Polak 1976).
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, rows = problem, problem.rows
+        self.merit = L1Merit(rows.count, monotone=False)
+        self.level = ~rows.linear & rows.equality  # the nonlinear equalities
+        self.signs = np.ones(rows.count)
+        self.feasible = False
+
+    def aim(self, point: LinearizedPoint, guide: Step) -> None:
+        """Enter phase II at the first feasible point, and keep the penalty exact."""
+        if not self.feasible and not infeasibility(self._problem, point):
+            self.feasible = True
+            self.signs[self.level & (point.c > 0)] = -1
+            self._problem.keep_inequalities(True)
+        self.merit.cover(guide)
+
+    def cost(self, point: Point) -> float:
+        """Return the objective with its penalty."""
+        penalty = float(self.merit.weights[self.level] @ point.violation[self.level])
+        return point.f + penalty if point.f < math.inf else math.inf
+
+    def gradient(self, point: LinearizedPoint) -> Array:
+        """Return the gradient of the cost, on the side of the equalities where the iterates lie."""
+        return point.lagrangian_gradient(
+            -self.merit.weights * self.signs * self.level * self.feasible
+        )
+
+    def excess(self, point: Point, slack: Array | float = 0.0) -> float:
+        """Return the largest violation of a row in this phase; equalities get some `slack`."""
+        worst = infeasibility(self._problem, point)
+        return (
+            max(worst, largest((self.signs * point.c - slack)[self.level]))
+            if self.feasible
+            else worst
+        )
+
+    def evaluate(self, point: LinearizedPoint, move: Array) -> Point:
+        """Evaluate a move, after taking the rounding out of the linear rows."""
+        x = self._problem.polyhedron.settled(point.x + move, point.size)
+        return self._problem.evaluate(point.x if x is None else x)

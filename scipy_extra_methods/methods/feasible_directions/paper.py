@@ -1,0 +1,66 @@
+"""Steps 1 to 7 of the algorithm in section IV, with the parameters of Appendix B."""
+
+import math
+
+import numpy as np
+
+from ...arrays import EPS, Array, norm_inf
+from ...problem.point import LinearizedPoint
+from ...problem.problem import Problem
+from ..step import Step
+from .goal import Goal
+from .optimality import OPTIMALITY, WITHOUT_EPSILON, Linearization
+
+ALPHA, BETA, DELTA, M = 0.3, 0.8, 1e-3, 1.0
+FIRST_EPSILON = 0.1
+LAST_EPSILON = 1e-12  # stands for the test of Steps 3 and 4, that theta is exactly zero
+
+
+class PaperSteps:
+    """One iteration for any of the optimality functions."""
+
+    def __init__(self, problem: Problem, goal: Goal, optimality: str) -> None:
+        self._problem, self._goal, self._optimality = problem, goal, OPTIMALITY[optimality]
+
+    def advance(self, point: LinearizedPoint, guide: Step) -> LinearizedPoint | None:
+        """Return the next iterate, or None at a stationary point."""
+        at, epsilon = self._linearization(point), FIRST_EPSILON  # Step 1
+        while epsilon > LAST_EPSILON:  # Steps 3 and 4
+            theta, h = self._optimality(at, epsilon)  # Step 2
+            if self._optimality in WITHOUT_EPSILON:
+                return self._search(point, h, -theta) if theta < 0 else None
+            if theta <= -DELTA * epsilon:
+                return self._search(point, h, DELTA * epsilon)
+            epsilon /= 2  # Step 5
+        return None
+
+    def _linearization(self, point: LinearizedPoint) -> Linearization:
+        problem, goal, rows = self._problem, self._goal, self._problem.rows
+        sides = ~rows.equality | (goal.level & goal.feasible)
+        return Linearization(
+            goal.gradient(point),
+            np.minimum(goal.signs * point.c, goal.excess(point))[sides],
+            goal.signs[sides, None] * point.jacobian[sides],
+            0.0 if goal.feasible else goal.excess(point),
+            point.jacobian[rows.linear & rows.equality],
+            (problem.lower - point.x, problem.upper - point.x),
+            problem.qp,
+        )
+
+    def _search(self, point: LinearizedPoint, h: Array, rate: float) -> LinearizedPoint | None:
+        """Return the point at the largest power of beta that Step 6 accepts."""
+        problem, goal = self._problem, self._goal
+        if not (length := norm_inf(h)):
+            return None
+        size = BETA ** math.ceil(math.log(max(1, M / length), BETA))
+        while size * norm_inf(h / point.size) > EPS:
+            if problem.polyhedron.reach(point.x, size * h[None], point.size)[0] > 1 - 1e-12:
+                trial, fall = goal.evaluate(point, size * h), ALPHA * rate * size
+                if goal.feasible:  # (27), (28)
+                    good = not goal.excess(trial) and goal.cost(trial) - goal.cost(point) <= -fall
+                else:  # (29); psi itself goes below zero, so any feasible point will do
+                    good = goal.excess(trial) <= max(goal.excess(point) - fall, 0.0)
+                if good and trial.f < math.inf and (linearized := problem.linearize(trial)):
+                    return linearized
+            size *= BETA
+        return None

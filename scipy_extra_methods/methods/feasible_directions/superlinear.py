@@ -1,0 +1,163 @@
+"""Pironneau and Polak's subproblem with a variable metric, and the search along an arc."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import EPS, TINY, Array, all_finite, norm_inf
+from ...problem.point import LinearizedPoint, Point
+from ...problem.problem import Problem
+from ...subproblems.qp import QP, QPSolution
+from ..backtracking import LONGEST_STEP, MAX_TRIALS, NOISE_MARGIN, PATIENCE, SUFFICIENT, cut
+from ..step import Step
+from ..subproblem import variation
+from .goal import Goal
+
+# The angle by which a step of the variables' size turns away from the rows. The lesser ones
+# serve where the rows leave so thin a wedge that the first would close it.
+TILTS = (1e-2, 1e-4, 0.0)
+MARGINS = (0.01, 0.2)  # a correction aims inside by the step's length times its size, within these
+OVERSHOOT = 0.1  # in phase I a row is aimed at this share of its violation inside
+PRICE = 1e4  # of the largest violation, in units of the objective's variation over a row's
+CORRECTIONS = 4
+
+
+class ArcSteps:
+    """One iteration of the default method."""
+
+    def __init__(self, problem: Problem, goal: Goal) -> None:
+        self._problem, self._goal = problem, goal
+        self._curved = ~problem.rows.linear
+        self._last: QPSolution | None = None
+        self._idle = 0
+
+    def advance(self, point: LinearizedPoint, guide: Step) -> LinearizedPoint | None:
+        """Return the next iterate, or None if no step helps."""
+        goal, qp, direction = self._goal, guide.qp, guide.direction
+        if self._curved.any():
+            qp = (
+                self._tilted(point, guide)
+                if goal.feasible
+                else self._towards_feasible(point, guide)
+            )
+            if self._last is None:
+                return None
+            direction = self._last.x[: direction.size]
+        if goal.feasible:
+            value, fall = goal.cost(point), -float(qp.gradient @ direction)
+            slack = NOISE_MARGIN * goal.merit.noise(point)
+        else:
+            value, slack = goal.excess(point), 0.0
+            fall = value - goal.excess(replace(point, c=point.c + point.jacobian @ direction))
+        reach = norm_inf(direction / point.size)
+        if not reach > EPS or not fall > -slack or self._idle >= PATIENCE:
+            return None
+
+        length = min(1.0, LONGEST_STEP / reach)
+        for attempt in range(MAX_TRIALS):
+            enough = min(
+                value - SUFFICIENT * length * fall + slack,
+                value if goal.feasible else np.nextafter(value, 0),
+            )
+            trial = self._on_arc(point, qp, length * direction, length, enough)
+            reached = self._measure(point, trial)
+            if not np.count_nonzero(trial.x != point.x):
+                return None
+            if reached <= enough:
+                if linearized := self._problem.linearize(trial):
+                    self._idle = 0 if reached < value - slack else self._idle + 1
+                    return linearized
+                reached = math.inf
+            length *= cut(reached - value, length * fall, attempt)
+            if length * fall <= slack / 10 or length * reach < EPS:
+                break
+        return None
+
+    def _measure(self, point: LinearizedPoint, trial: Point) -> float:
+        """Return what this phase lowers; infinity for a point that it cannot accept."""
+        goal = self._goal
+        if trial.f == math.inf:
+            return math.inf
+        excess = goal.excess(trial, NOISE_MARGIN * point.c_noise)
+        return excess if not goal.feasible else math.inf if excess else goal.cost(trial)
+
+    def _tilted(self, point: LinearizedPoint, guide: Step) -> QP:
+        """Solve (A1) with the metric, and with each row's share of the maximum near zero.
+
+        The maximum is then the cost's slope, and can be eliminated.
+        """
+        goal, qp, gradient = self._goal, guide.qp, self._goal.gradient(point)
+        rows = goal.signs[:, None] * qp.rows
+        limits = np.where(self._curved, np.maximum(goal.signs * qp.limits, 0), qp.limits)
+        qp = replace(
+            qp, gradient=gradient, limits=limits, equality=qp.equality & ~goal.level, price=None
+        )
+        shares = self._curved * point.row_size / (np.abs(gradient) @ point.size + TINY)
+        shares *= min(norm_inf(guide.direction / point.size), 1.0) ** 0.5
+        for tilt in TILTS:
+            qp.rows = rows - tilt * shares[:, None] * gradient
+            self._last = self._problem.qp.solve(qp, self._last)
+            if self._last and gradient @ self._last.x <= gradient @ guide.direction / 4:
+                break
+        return qp
+
+    def _towards_feasible(self, point: LinearizedPoint, guide: Step) -> QP:
+        """Solve (A1) with the metric, and with a very large weight gamma on the violation."""
+        qp, psi, forces = guide.qp, self._goal.excess(point), np.abs(guide.multipliers)
+        sides, natural = self._curved & ~qp.equality, variation(point) / (point.row_size + psi)
+        inside = (
+            OVERSHOOT * np.minimum(point.violation, OVERSHOOT * point.row_size) + 4 * point.c_noise
+        )
+        # The equalities are approached only as far as that does not hold up the inequalities.
+        weights = np.where(self._goal.level, np.minimum(1.1 * forces, 10 * natural) + TINY, np.inf)
+        qp = replace(qp, limits=qp.limits - inside * sides, price=weights)
+        price = np.array([max(PRICE * natural[sides & (point.c > 0)].max(), 2 * forces.sum())])
+        qp = qp.widened(price / psi, price, -1.0 * sides[:, None], 0.0)
+        self._last = self._problem.qp.solve(qp, self._last)
+        return qp
+
+    def _on_arc(
+        self, point: LinearizedPoint, qp: QP, move: Array, length: float, enough: float
+    ) -> Point:
+        """Evaluate a move, and correct it for the curvature of the rows while that helps."""
+        goal, slack = self._goal, NOISE_MARGIN * point.c_noise
+        trial, reach = goal.evaluate(point, move), norm_inf(move / point.size)
+        for attempt in range(CORRECTIONS):
+            if self._last is None or not all_finite(trial.c):
+                break
+            excess, cost = goal.excess(trial, slack), goal.cost(trial)
+            error = (
+                goal.signs
+                * (trial.c - point.c - point.jacobian @ (trial.x - point.x))
+                * self._curved
+            )
+            # A row that curves away from the step may have cost it the decrease.
+            spoilt = not attempt and cost > enough >= cost + float(self._last.multipliers @ error)
+            if not ((excess or spoilt) if goal.feasible else excess > enough):
+                break
+            margin = np.clip(reach, *MARGINS) * np.abs(error) + 2 * point.c_noise
+            margin += (attempt > 0) * np.maximum(goal.signs * trial.c, 0) / 2
+            bent = self._corrected(
+                qp, self._last, length, error + margin * (self._curved & ~qp.equality)
+            )
+            if bent is None or norm_inf((bent[: move.size] - move) / point.size) > max(reach, 1e-8):
+                break
+            corrected = goal.evaluate(point, bent[: move.size])
+            after = goal.excess(corrected, slack)
+            if after < excess or (not after and goal.cost(corrected) < cost):
+                trial = corrected
+            if trial is not corrected or after > excess / 2:
+                break
+        return trial
+
+    def _corrected(self, qp: QP, solution: QPSolution, length: float, shift: Array) -> Array | None:
+        """Solve for the share `length` of the step, with the rows' limits lowered by `shift`."""
+        held = (solution.multipliers != 0) | qp.equality | (qp.limits < 0)
+        part = replace(
+            qp, gradient=length * qp.gradient, lower=length * qp.lower, upper=length * qp.upper
+        )
+        part.limits = np.where(held, length * qp.limits, qp.limits) - shift
+        part.price = None if qp.price is None else length * qp.price
+        again = self._problem.qp.solve(part, solution)
+        return None if again is None else again.x

@@ -1,0 +1,107 @@
+"""Going on where kinks cannot be seen, with nearby gradients as the pieces (a bundle method)."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import EPS, Array, norm_inf
+from ...matrices import dense
+from ...problem.point import LinearizedPoint, Point
+from ...problem.problem import Problem
+from ...structure.model import Kinks
+from ..backtracking import MAX_TRIALS, SUFFICIENT
+from ..iterate import Iterate
+from ..metric import DampedBFGS
+from ..sqp.direction import L1
+from ..sqp.merit import L1Merit
+from .direction import KinkedDirections
+
+ASIDE = 2e-6  # relative; steps end on kinks, so gradients are taken this far from their ends
+LOCALITY = 1e-3  # a piece from a distance r is lowered by this times r**2, in its function's units
+
+
+class Bundle:
+    """Linearisations from near the iterate, as pieces of the objective and of each inequality."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._pieces: deque[tuple[Array, Array, Array]] = deque(maxlen=3 * problem.n + 12)
+        self.kinked = np.flatnonzero(np.append(True, ~problem.rows.linear & ~problem.rows.equality))
+        self._latest: LinearizedPoint | None = None
+
+    def add(self, near: Point, template: LinearizedPoint) -> bool:
+        """Gather the gradients beside a point; tell whether there are any."""
+        problem = self._problem
+        aside = problem.evaluate(near.x + ASIDE * problem.open_direction(replace(template, x=near.x), ASIDE))
+        found = problem.linearize(aside) if aside.f < math.inf else None
+        if found is not None:
+            self._latest, slopes = found, np.vstack((found.gradient, dense(found.jacobian)))
+            self._pieces.append((found.x, np.append(found.f, found.c)[self.kinked], slopes[self.kinked]))
+        return found is not None
+
+    def errors(self, point: LinearizedPoint) -> Array:
+        """Return how far each piece lies below its function at a point, at the least."""
+        x, values, slopes = map(np.array, zip(*self._pieces, strict=True))
+        moves = point.x - x
+        errors = np.append(point.f, point.c)[self.kinked] - values - np.einsum("pkn,pn->pk", slopes, moves)
+        distances = np.abs(moves / point.size).max(axis=1, keepdims=True)
+        return np.maximum(np.abs(errors), LOCALITY * (np.abs(slopes) @ point.size) * distances**2)
+
+    def model(self, point: Point) -> tuple[LinearizedPoint, Array]:
+        """Return the point with the pieces as its kinks, and the error of each best piece."""
+        assert self._latest is not None
+        view = replace(self._latest, x=point.x, f=point.f, c=point.c, violation=point.violation, outputs=point.outputs)
+        errors, slopes = self.errors(view).T, np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1)
+        (count, width), best = errors.shape, errors.argmin(axis=1)
+        base, least = slopes[range(count), best], np.zeros(point.c.size + 1)
+        least[self.kinked] = errors.min(axis=1)
+        view.gradient, view.jacobian = base[0], dense(view.jacobian).copy()
+        view.jacobian[self.kinked[1:] - 1] = base[1:]
+        view.kinks = Kinks(
+            (errors.min(axis=1, keepdims=True) - errors).ravel(),
+            (slopes - base[:, None]).reshape(count * width, -1),
+            sparse.csr_array((count * width, count)),
+            sparse.csr_array((np.ones(count), (self.kinked, range(count))), (least.size, count)),
+            np.arange(count) * width + best,
+            [(count, width)],
+        )
+        return view, least
+
+    def keep(self, forces: Array) -> None:
+        """Make the pieces that hold the step the last to be forgotten."""
+        used = forces.reshape(self.kinked.size, -1).any(axis=0)
+        self._pieces = deque([self._pieces[k] for k in np.argsort(used, kind="stable")], self._pieces.maxlen)
+
+
+def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
+    """Step by the pieces gathered so far, and gather another wherever a step fails."""
+    bundle, metric, merit = Bundle(problem), DampedBFGS.at(start), L1Merit(problem.rows.count, True)
+    directions, point, idle = KinkedDirections(problem, L1(problem, start), None), start, 0
+    if not bundle.add(start, start):
+        return
+    while idle < 5 * problem.n + 20:
+        point, least = bundle.model(point)
+        if (found := directions.at(point, metric, merit)) is None:
+            return
+        (step,), mixture = found
+        weights = np.append(1.0, np.abs(step.multipliers))
+        yield Iterate(point, step.multipliers, step.bound_multipliers, step.decrease + weights @ least, None, mixture)
+        merit.cover(step)
+        bundle.keep(step.forces + np.isin(np.arange(step.forces.size), point.kinks.chosen))
+        value, fall, idle = merit(point), merit.predicted_fall(point, step), idle + 1
+        for attempt in range(MAX_TRIALS):
+            trial = problem.evaluate(point.x + (move := step.direction / 4**attempt))
+            gain = (value - merit(trial)) * 4**attempt
+            if trial.f == math.inf or not bundle.add(trial, point):
+                continue
+            if gain >= SUFFICIENT * fall > 0:  # a serious step
+                metric.matrix = metric.matrix * (2.0**attempt if attempt else 0.4 if gain > fall / 2 else 1)
+                point, idle = replace(point, x=trial.x, f=trial.f, c=trial.c, violation=trial.violation, outputs=trial.outputs), idle * (gain < 1e4 * EPS * abs(value))
+                break
+            if weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * fall or norm_inf(move / point.size) < ASIDE:
+                metric.matrix = metric.matrix * 2.0**attempt  # the new piece will change the step
+                break

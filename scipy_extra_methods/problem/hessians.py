@@ -1,0 +1,71 @@
+"""Second derivatives, in all the forms that trust-constr takes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..arrays import Array, as_floats
+from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
+from .model import Function
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+class Hessians:
+    """The part of the Lagrangian's Hessian that the user's call provides for."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self._problem, evaluator = problem, problem.evaluator
+        self.calls = [0] * len(evaluator.functions)
+        self.given = [k for k, function in enumerate(evaluator.functions) if function.has_hessian]
+        self.complete = len(self.given) == len(self.calls)
+        self.missing = np.ones(evaluator.output_count, bool)  # for each output
+        for k in self.given:
+            self.missing[evaluator.slices[k]] = False
+
+    def of_lagrangian(self, x: Array, multipliers: Array, weight: float = 1.0) -> Array:
+        """Return the sum of the given Hessians in ``weight * f + multipliers @ c``."""
+        problem, evaluator = self._problem, self._problem.evaluator
+        weights, full = np.append(weight, problem.rows.per_output(multipliers)), problem.expand(x)
+        total = np.zeros((full.size, full.size))
+        for k in self.given:
+            if (v := weights[evaluator.slices[k]]).any():
+                self.calls[k] += 1
+                total += evaluator.call(self._one, evaluator.functions[k], full, v)
+        total = problem.restrict(problem.restrict(total).T)
+        return (total + total.T) / 2
+
+    def _one(self, function: Function, x: Array, v: Array) -> Array:
+        objective = function.name == "fun"
+        name = "hess" if objective else f"The hess of {function.name}"
+        if isinstance(function.hess, str):
+            return self._differenced(function, x, v)
+        if not objective:
+            return _square(function.hess(x.copy(), v.copy()), x.size, name)
+        if function.hess is not None:
+            return v * _square(function.hess(x.copy(), *function.args), x.size, name)
+        products = [function.hessp(x.copy(), axis, *function.args) for axis in np.eye(x.size)]
+        return v * _square([np.ravel(product) for product in products], x.size, "hessp")
+
+    def _differenced(self, function: Function, x: Array, v: Array) -> Array:
+        problem, central = self._problem, function.hess != "2-point"
+
+        def gradients(points: Array) -> Array:
+            return np.array([v @ function.jacobian(point, v.size) for point in points])
+
+        steps, box = np.zeros(x.size), (problem.model.lower, problem.model.upper)
+        steps[problem.free] = problem.scale.fine_size(x[problem.free])
+        steps *= CENTRAL_STEP if central else FORWARD_STEP
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                differentiate(gradients, x, gradients(x[None])[0], steps, box, central).first
+            )
+
+
+def _square(value: Any, n: int, name: str) -> Array:
+    matrix = as_floats(value @ np.eye(n) if isinstance(value, LinearOperator) else value, name)
+    if matrix.size != n * n or (n > 1 and matrix.ndim != 2):
+        raise ValueError(f"{name} must give shape {(n, n)}, but gave {matrix.shape}.")
+    return matrix.reshape(n, n)

@@ -1,0 +1,1 @@
+"""Kinks: declaring them, and finding them in plain functions."""
