@@ -1,6 +1,12 @@
 """Constrained optimisation algorithms as drop-in methods for `scipy.optimize.minimize`."""
 
-from .interface.catalogue import feasible_directions, filter_frames, pattern_search, quasidifferentiable, sqp
+from .interface.catalogue import (
+    feasible_directions,
+    filter_frames,
+    pattern_search,
+    quasidifferentiable,
+    sqp,
+)
 from .problem.semi_infinite import SemiInfiniteConstraint
 from .status import Status
 from .structure.terms import Compose, Max, Min, Norm1, NormInf

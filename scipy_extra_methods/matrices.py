@@ -1,48 +1,134 @@
-"""Matrices that are dense or sparse."""
+"""Matrices that are dense, sparse, or a diagonal plus a low rank."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array
+from .arrays import Array, Indices, all_finite, as_floats
 
-Matrix = Any  # a 2-D array, or a `scipy.sparse.csr_array`
+Matrix = Any  # a 2-D array or a `scipy.sparse.csr_array`; a Hessian may also be a `LowRank`
 
-SMALL = 200_000  # entries; a matrix with no more is always dense
+SMALL = 100_000  # entries; a matrix with no more is always dense
 SPARSE_SHARE = 0.1  # of nonzero entries; a matrix with more is dense too
+
+
+@dataclass(slots=True)
+class LowRank:
+    """The symmetric matrix ``diag(base) + vectors.T @ diag(signs) @ vectors``."""
+
+    base: Array
+    vectors: Array
+    signs: Array
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.base * x + (self.signs * (self.vectors @ x)) @ self.vectors
+
+    def __abs__(self) -> "LowRank":
+        return LowRank(self.base, np.abs(self.vectors), np.abs(self.signs))
+
+    def __mul__(self, factor: float) -> "LowRank":
+        return LowRank(factor * self.base, factor**0.5 * self.vectors, self.signs)
+
+    def diagonal(self) -> Array:
+        """Return the diagonal."""
+        return self.base + self.signs @ self.vectors**2
+
+    def toarray(self) -> Array:
+        """Return the whole matrix."""
+        return np.diag(self.base) + (self.vectors.T * self.signs) @ self.vectors
+
+
+def is_dense(matrix: Matrix) -> bool:
+    """Tell whether a matrix is an array."""
+    return type(matrix) is np.ndarray
 
 
 def dense(matrix: Matrix) -> Array:
     """Return a matrix as an array."""
-    return matrix if type(matrix) is np.ndarray else matrix.toarray()
+    return matrix if is_dense(matrix) else matrix.toarray()
 
 
-def suited(matrix: Matrix) -> Matrix:
-    """Return a matrix that is sparse only if it was, and is large and empty enough to gain."""
-    if type(matrix) is np.ndarray:
-        return matrix
+def suited(matrix: Any) -> Matrix:
+    """Return a sparse matrix as such only if it is large and empty enough to gain by that."""
     entries = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if entries <= SMALL or matrix.nnz > SPARSE_SHARE * entries else sparse.csr_array(matrix)
+    worthwhile = entries > SMALL and matrix.nnz <= SPARSE_SHARE * entries
+    return sparse.csr_array(matrix) if worthwhile else matrix.toarray()
 
 
-def block_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
-    """Return a square matrix continued by a diagonal."""
-    n = matrix.shape[0]
+def as_matrix(value: Any, name: str, may_be_sparse: bool = True) -> Matrix:
+    """Return a float64 copy of the user's matrix."""
+    if not (may_be_sparse and sparse.issparse(value) and value.ndim == 2):
+        return as_floats(value, name)
+    matrix = sparse.csr_array(value, copy=True)
+    matrix.data = as_floats(matrix.data, name)
+    return suited(matrix)
+
+
+def is_finite(matrix: Matrix) -> bool:
+    """Tell whether no entry is NaN or infinite."""
+    if isinstance(matrix, LowRank):
+        return all_finite(matrix.diagonal())
+    return all_finite(matrix if is_dense(matrix) else matrix.data)
+
+
+def diagonal_matrix(entries: Array) -> Matrix:
+    """Return a diagonal Hessian."""
+    if entries.size**2 <= SMALL:
+        return np.diag(entries)
+    return LowRank(entries, np.empty((0, entries.size)), np.empty(0))
+
+
+def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> Matrix:
+    """Return a matrix with its rows and columns multiplied; a `LowRank` needs both alike."""
+    if isinstance(matrix, LowRank):
+        assert rows is not None
+        return LowRank(matrix.base * rows**2, matrix.vectors * rows, matrix.signs)
+    if is_dense(matrix):
+        matrix = matrix if columns is None else matrix * columns
+        return matrix if rows is None else matrix * rows[:, None]
+    data = matrix.data if columns is None else matrix.data * columns[matrix.indices]
+    data = data if rows is None else data * np.repeat(rows, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def principal(hessian: Matrix, chosen: Indices) -> Matrix:
+    """Return the part of a Hessian that belongs to some variables."""
+    if isinstance(hessian, LowRank):
+        return LowRank(hessian.base[chosen], hessian.vectors[:, chosen], hessian.signs)
+    return hessian[chosen][:, chosen]
+
+
+def largest_in_rows(matrix: Matrix) -> Array:
+    """Return the greatest entry of each row of a matrix with no negative ones."""
+    if is_dense(matrix):
+        return matrix.max(axis=1, initial=0.0)
+    return np.ravel(dense(matrix.max(axis=1)))
+
+
+def block_diagonal(hessian: Matrix, diagonal: Array) -> Matrix:
+    """Return a Hessian continued by a diagonal."""
+    if isinstance(hessian, LowRank):
+        vectors = np.pad(hessian.vectors, ((0, 0), (0, diagonal.size)))
+        return LowRank(np.append(hessian.base, diagonal), vectors, hessian.signs)
+    n = hessian.shape[0]
+    if not is_dense(hessian) or diagonal.size > max(2 * n, SMALL**0.5):
+        return sparse.csr_array(sparse.block_diag((hessian, sparse.diags(diagonal))))
     result = np.diag(np.concatenate((np.zeros(n), diagonal)))
-    result[:n, :n] = matrix
+    result[:n, :n] = hessian
     return result
 
 
 def side_by_side(left: Matrix, right: Matrix) -> Matrix:
     """Join two matrices with the same number of rows."""
-    if type(left) is np.ndarray and right.shape[0] * right.shape[1] <= SMALL:
+    if is_dense(left) and (is_dense(right) or right.shape[0] * right.shape[1] <= SMALL):
         return np.concatenate((left, dense(right)), axis=1)
-    return suited(sparse.hstack((sparse.csr_array(left), sparse.csr_array(right))))
+    return suited(sparse.hstack((sparse.csr_array(left), sparse.csr_array(right)), "csr"))
 
 
 def stacked(*blocks: Matrix) -> Matrix:
     """Join matrices with the same number of columns."""
-    if all(type(block) is np.ndarray for block in blocks):
+    if all(map(is_dense, blocks)):
         return np.concatenate(blocks)
-    return suited(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+    return suited(sparse.vstack([sparse.csr_array(block) for block in blocks], "csr"))

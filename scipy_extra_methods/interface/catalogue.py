@@ -3,17 +3,17 @@
 from ..methods import feasible_directions as _feasible_directions
 from ..methods import filter_frames as _filter_frames
 from ..methods import pattern_search as _pattern_search
+from ..methods import quasidifferentiable as _quasidifferentiable
 from ..methods import sqp as _sqp
 from ..methods.direct.settings import DirectSettings
 from ..methods.feasible_directions.settings import FeasibleSettings
+from ..methods.quasidifferentiable.settings import KinkSettings
 from ..methods.sqp.settings import SQPSettings
 from ..verdict.direct import DirectJudge
 from ..verdict.feasible import FeasibleJudge
 from ..verdict.gradient import GradientJudge
-from .method import Method
-from ..methods import quasidifferentiable as _quasidifferentiable
-from ..methods.quasidifferentiable.settings import KinkSettings
 from ..verdict.kinks import KinkJudge
+from .method import Method
 
 sqp = Method(
     "sqp",

@@ -66,7 +66,7 @@ class Method:
         # Overflow and NaN are expected in here; the user's code keeps its own rules.
         with mapper_for(settings.workers, model) as mapper, np.errstate(all="ignore"):
             evaluator = Evaluator(model, settings, mapper, errors)
-            problem = Problem(model, settings, evaluator, self._judge.projects_start)
+            problem = Problem(model, settings, evaluator, self._judge.needs)
             run = Run(self._judge(problem, settings), observer, errors)
             return result_of(run, run.drive(self._iterate), self.__name__)
 

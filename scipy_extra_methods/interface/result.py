@@ -106,10 +106,9 @@ def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, A
     v = problem.rows.per_body(iterate.multipliers)
     if problem.n < problem.free.size:  # fixed variables are never differenced
         fixed = ~problem.free
-        slopes = problem.derivatives.along_fixed(point)
-        gradient[fixed] = slopes[0]
-        normals = np.concatenate((problem.rows.linear_bodies[:, fixed], slopes[1:]))
-        forces[fixed] = -(slopes[0] + v[v != 0] @ normals[v != 0])
+        linear, weights = problem.rows.linear_bodies, np.append(1.0, problem.rows.per_output(iterate.multipliers))
+        gradient[fixed] = problem.derivatives.along_fixed(point, np.eye(1, weights.size)[0])
+        forces[fixed] = -problem.derivatives.along_fixed(point, weights) - (v[: linear.shape[0]] @ linear)[fixed]
     return {
         "jac": gradient,
         "optimality": norm_inf(residual),

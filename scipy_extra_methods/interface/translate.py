@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from ..arrays import Array, all_finite, as_floats
+from ..matrices import Matrix, as_matrix, is_dense, is_finite
 from ..problem.model import Constraint, Function, Model
 from ..problem.semi_infinite import CellMaxima, SemiInfiniteConstraint
 
@@ -112,13 +114,14 @@ def _constraint(item: Any, name: str, n: int) -> Constraint:
     limits = _limits(item.lb, -1, f"{name}.lb"), _limits(item.ub, 1, f"{name}.ub")
     kept = np.array(item.keep_feasible, dtype=bool).ravel()
     if isinstance(item, LinearConstraint):
-        return Constraint(name, _matrix(item.A, name, n), *limits, kept)
-    step = item.finite_diff_rel_step
+        return Constraint(name, _matrix(item.A, f"{name}.A", n), *limits, kept)
+    step, pattern = item.finite_diff_rel_step, item.finite_diff_jac_sparsity
+    if pattern is not None:
+        pattern = sparse.csr_array(_matrix(pattern, f"{name}.finite_diff_jac_sparsity", n)) != 0
+    second = _hessian(item.hess, f"The hess of {name}")
     return Constraint(
         name,
-        replace(
-            _function(name, item.fun, item.jac, ()), hess=_hessian(item.hess, f"The hess of {name}")
-        ),
+        replace(_function(name, item.fun, item.jac, ()), hess=second, sparsity=pattern),
         *limits,
         kept,
         central=_wants_central(item.jac),
@@ -164,12 +167,13 @@ def _step(step: Any, name: str) -> Array:
     return steps
 
 
-def _matrix(given: Any, name: str, n: int) -> Array:
-    matrix = np.atleast_2d(as_floats(given, f"{name}.A"))
+def _matrix(given: Any, name: str, n: int) -> Matrix:
+    matrix = as_matrix(given, name)
+    matrix = np.atleast_2d(matrix) if is_dense(matrix) else matrix
     if matrix.ndim != 2 or matrix.shape[1] != n:
-        raise ValueError(f"{name}.A has shape {matrix.shape}, but x0 has {n} entries.")
-    if not all_finite(matrix):
-        raise ValueError(f"{name}.A holds NaN or inf.")
+        raise ValueError(f"{name} has shape {matrix.shape}, but x0 has {n} entries.")
+    if not is_finite(matrix):
+        raise ValueError(f"{name} holds NaN or inf.")
     return matrix
 
 

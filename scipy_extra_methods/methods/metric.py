@@ -1,10 +1,12 @@
 """The variable metric that the gradient methods share."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 
 import numpy as np
 
 from ..arrays import Array, all_finite, largest, norm_inf
+from ..matrices import LowRank, Matrix
 from ..problem.point import LinearizedPoint
 from .step import Step
 
@@ -12,12 +14,14 @@ DAMPING = 0.2  # one update leaves at least this share of the curvature along th
 DEEPEST_CUT = 0.1  # one update shrinks the whole matrix by at most this factor
 # Sizes this close are taken to be one, for a start such as (0.1, 2) seldom means different units.
 SIMILAR = 30.0
+FULL_MEMORY = 400  # variables; with more, the limited form is the faster
+PAIRS = 12  # that the limited form remembers
 
 
 class Metric(ABC):
     """A positive definite stand-in for the Lagrangian's Hessian (Powell's B)."""
 
-    matrix: Array
+    matrix: Matrix
 
     @abstractmethod
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
@@ -27,18 +31,21 @@ class Metric(ABC):
 class DampedBFGS(Metric):
     """The estimate that Powell builds from the changes in the Lagrangian's gradient."""
 
-    def __init__(self, matrix: Array, self_scaling: bool = True) -> None:
-        self.matrix = matrix
+    def __init__(self, diagonal: Array, self_scaling: bool = True) -> None:
+        self.matrix = np.diag(diagonal)
         self._self_scaling = self_scaling
 
-    @classmethod
-    def at(cls, point: LinearizedPoint) -> "DampedBFGS":
+    @staticmethod
+    def at(point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
         """Start from a diagonal whose first step is as long as the variables are large."""
         size = point.size
+        kind = DampedBFGS if size.size <= FULL_MEMORY else LimitedBFGS
+        if identity:
+            return kind(np.ones(size.size), self_scaling=False)
         if largest(size) <= SIMILAR * size.min():
             size = np.full(size.size, largest(size))
         variation = norm_inf(point.gradient * size) or abs(point.f) or 1.0
-        return cls(np.diag(variation / size**2))
+        return kind(variation / size**2)
 
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Update from the two points, with the multipliers of the step."""
@@ -56,12 +63,48 @@ class DampedBFGS(Metric):
             # BFGS soon corrects too little curvature, but too much only slowly.
             factor = max(found / expected, DEEPEST_CUT)
             matrix, predicted, expected = factor * matrix, factor * predicted, factor * expected
-        if found < DAMPING * expected:
-            share = (1 - DAMPING) * expected / (expected - found)
-            change, found = share * change + (1 - share) * predicted, DAMPING * expected
+        change, found = _damped(change, found, predicted, expected)
         added, removed = change / found**0.5, predicted / expected**0.5
         matrix = matrix + added[:, None] * added - removed[:, None] * removed
         # Rounding must not cost the matrix its definiteness.
         matrix.ravel()[:: step.size + 1] += 1e-15 * removed * removed
         if all_finite(matrix) and matrix.diagonal().min() > 0:
             self.matrix = matrix
+
+
+class LimitedBFGS(DampedBFGS):
+    """The same updates, but only the latest, of a diagonal that follows the curvature seen."""
+
+    def __init__(self, diagonal: Array, self_scaling: bool = True) -> None:
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=PAIRS)
+        self.matrix = LowRank(diagonal, np.empty((0, diagonal.size)), np.empty(0))
+
+    def update(self, step: Array, change: Array) -> None:
+        """Remember a step and the change in the Lagrangian's gradient, and rebuild the matrix."""
+        predicted = self.matrix @ step
+        expected, found = step @ predicted, step @ change
+        if not (expected > 0 and all_finite(change)):
+            return
+        if found < DAMPING * DEEPEST_CUT * expected:
+            change, found = _damped(change, found, DEEPEST_CUT * predicted, DEEPEST_CUT * expected)
+        self._pairs.append((step, change))
+        # Gilbert and Lemaréchal's diagonal: that of the update of the last one, after scaling it.
+        base = self.matrix.base * (change**2 @ (1 / self.matrix.base)) / found
+        base = base + change**2 / found - (base * step) ** 2 / (step**2 @ base) * (1 - 1e-8)
+        vectors, signs = np.empty((2 * len(self._pairs), step.size)), np.tile((1.0, -1.0), len(self._pairs))
+        for k, (old_step, old_change) in enumerate(self._pairs):
+            image = LowRank(base, vectors[: 2 * k], signs[: 2 * k]) @ old_step
+            vectors[2 * k] = old_change / np.sqrt(old_step @ old_change)
+            vectors[2 * k + 1] = image / np.sqrt(old_step @ image)
+        if all_finite(vectors):
+            self.matrix = LowRank(base, vectors, signs)
+        else:
+            self._pairs.clear()
+
+
+def _damped(change: Array, found: float, predicted: Array, expected: float) -> tuple[Array, float]:
+    """Mix the predicted change in, as far as it takes to keep some curvature along the step."""
+    if found >= DAMPING * expected:
+        return change, found
+    share = (1 - DAMPING) * expected / (expected - found)
+    return share * change + (1 - share) * predicted, DAMPING * expected

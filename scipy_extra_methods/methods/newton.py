@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ..arrays import TINY, Array, Mask, all_finite, norm_inf
+from ..arrays import TINY, Array, Mask, norm_inf
+from ..matrices import dense, is_dense, is_finite, scaled
+from ..problem.hessians import DENSEST
 from ..problem.point import LinearizedPoint
 from ..problem.problem import Problem
-from ..subproblems.convex import convexified
+from ..subproblems.convex import convexified, shifted
 from .metric import DampedBFGS, Metric
 from .step import Step
 from .subproblem import programme, variation
@@ -17,9 +19,10 @@ SKIPPED = 1e-8  # a rank-one update this near to singular is left out
 
 def first_metric(problem: Problem, point: LinearizedPoint, textbook: bool) -> Metric:
     """Return the metric to start with: exact as far as the user's call allows."""
-    if problem.hessians.given:
+    hessians = problem.hessians
+    if hessians.given and (hessians.complete or problem.n <= DENSEST):
         return ExactHessian(problem, point)
-    return DampedBFGS(np.eye(problem.n), False) if textbook else DampedBFGS.at(point)
+    return DampedBFGS.at(point, identity=textbook)
 
 
 class ExactHessian(Metric):
@@ -27,10 +30,11 @@ class ExactHessian(Metric):
 
     def __init__(self, problem: Problem, point: LinearizedPoint) -> None:
         self._problem, self._floor, self._variation = problem, FIRST_FLOOR, variation(point)
-        self._rest = np.zeros((problem.n, problem.n))
+        self._rest = None if problem.hessians.complete else np.zeros((problem.n, problem.n))
+        self._shift = 0.0
         self.matrix = DampedBFGS.at(point).matrix
         multipliers, held = np.zeros(problem.rows.count), np.zeros(problem.n, bool)
-        if problem.rows.count:  # the first multipliers come from a step that is not taken
+        if problem.rows.count > problem.rows.linear_count and is_dense(point.jacobian):  # the first multipliers come from a step that is not taken
             qp = programme(problem, point, self.matrix)
             qp.price = self._variation / (point.row_size + point.violation + TINY) * 10
             if first := problem.qp.solve(qp):
@@ -41,39 +45,44 @@ class ExactHessian(Metric):
 
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Take the Hessians at the new point, and trust flat directions as the step did."""
-        problem, move = self._problem, new.x - old.x
+        move = new.x - old.x
         share = min(norm_inf(move / old.size) / (norm_inf(step.direction / old.size) + TINY), 1.0)
         self._floor = np.clip(
             self._floor * (0.1 if share > 0.7 else 1 / max(share, 0.01)), LEAST_FLOOR, HIGHEST_FLOOR
         )
         if step.remaining is None:  # prices are no multipliers
             self._multipliers = step.multipliers
-        if not problem.hessians.complete:
-            self._learn_rest(old, new, self._multipliers)
+        if self._rest is not None:
+            self._learn_rest(self._rest, old, new)
         self._set(new, self._multipliers, step.bound_multipliers != 0, step.multipliers)
 
-    def _learn_rest(self, old: LinearizedPoint, new: LinearizedPoint, multipliers: Array) -> None:
+    def _learn_rest(self, rest: Array, old: LinearizedPoint, new: LinearizedPoint) -> None:
         """Make the symmetric rank-one update, for the rest may well be indefinite."""
         missing, move = self._problem.hessians.missing, new.x - old.x
-        weights = multipliers * self._problem.derivatives.for_rows(missing)
+        weights = self._multipliers * self._problem.derivatives.for_rows(missing)
         change = missing[0] * (new.gradient - old.gradient) + weights @ (
             new.jacobian - old.jacobian
         )
-        error = change - self._rest @ move
+        error = change - rest @ move
         if abs(error @ move) > SKIPPED * np.linalg.norm(error * new.size) * np.linalg.norm(
             move / new.size
         ):
-            self._rest += np.outer(error, error) / (error @ move)
+            rest += np.outer(error, error) / (error @ move)
 
     def _set(
         self, point: LinearizedPoint, multipliers: Array, held: Mask, latest: Array | None = None
     ) -> None:
         problem, size = self._problem, point.size
-        hessian = problem.hessians.of_lagrangian(point.x, multipliers) + self._rest
-        if not all_finite(hessian):
+        hessian = problem.hessians.of_lagrangian(point.x, multipliers)
+        hessian = scaled(hessian if self._rest is None else dense(hessian) + self._rest, size, size)
+        if not is_finite(hessian):
             return
-        active = problem.rows.equality | ((multipliers if latest is None else latest) != 0)
-        normals = np.concatenate((point.jacobian[active] * size, np.eye(size.size)[held]))
-        scaling = size * size[:, None]
         floor = self._floor * max(norm_inf(point.gradient * size), 1e-12 * self._variation)
-        self.matrix = convexified(hessian * scaling, normals, floor) / scaling
+        if is_dense(hessian):
+            active = problem.rows.equality | ((multipliers if latest is None else latest) != 0)
+            normals = np.concatenate((dense(point.jacobian[active]) * size, np.eye(size.size)[held]))
+            hessian = convexified(hessian, normals, floor)
+        else:
+            equalities = scaled(point.jacobian[problem.rows.equality], None, size)
+            hessian, self._shift = shifted(hessian, equalities, held, floor, self._shift)
+        self.matrix = scaled(hessian, 1 / size, 1 / size)

@@ -5,10 +5,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import EPS, TINY, Array, Mask, all_finite, largest
+from ..matrices import SMALL, Matrix, dense, is_dense, is_finite, stacked
 from ..settings import Settings
 from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
+from .grouped import GroupedDifferences
 from .model import Function
 from .noise import measure_noise
 from .point import LinearizedPoint, Point
@@ -48,6 +51,14 @@ class Derivatives:
         self.is_differenced = np.zeros(evaluator.output_count, bool)  # for each output
         for k in self.differenced:
             self.is_differenced[evaluator.slices[k]] = True
+        self._grouped: dict[int, GroupedDifferences] = {}
+        for k, function in enumerate(functions):
+            if function.sparsity is not None and function.sparsity.shape[0] != evaluator.sizes[k]:
+                raise ValueError(
+                    f"{function.name}.finite_diff_jac_sparsity has {function.sparsity.shape[0]} rows, but its fun gives {evaluator.sizes[k]}."
+                )
+            if function.sparsity is not None and function.jac is None and problem.n and not problem.guarded:
+                self._grouped[k] = GroupedDifferences(problem.restrict(function.sparsity))
         self._last: LinearizedPoint | None = None
         self._calibrated = False
         self._unrestricted: tuple[Array, Array] | None = None
@@ -65,18 +76,17 @@ class Derivatives:
         if self.tracer is not None and self.tracer.kinked:
             kinks = self.tracer(point, slopes)
             wanted = [k for k in wanted if k not in self.tracer.kinked]
-        if not all_finite(slopes):  # as a square root's is at zero: differences may still serve
+        if not is_finite(slopes):  # as a square root's is at zero: differences may still serve
             parts = problem.evaluator.slices
-            wanted = [
-                k
-                for k in problem.evaluator.everything
-                if k in wanted or not all_finite(slopes[parts[k]])
-            ]
-        if wanted and not self._fill(slopes, point, wanted):
+            wanted = [k for k in problem.evaluator.everything if k in wanted or not is_finite(slopes[parts[k]])]
+        plain = is_dense(slopes) and not self._grouped
+        if wanted and not plain:
+            slopes = self._by_blocks(slopes, point, wanted)
+        if wanted and not (self._fill(slopes, point, wanted) if plain else is_finite(slopes)):
             return None
         if not self._calibrated:
             self._calibrated = True
-            self._calibrate(slopes, point, wanted)
+            self._calibrate(slopes, point, wanted if plain else [])
         self._last = self.assemble(point, slopes, self.steps(point.x) if wanted or self.differenced else None)
         self._last.kinks = kinks
         return self._last
@@ -90,7 +100,11 @@ class Derivatives:
 
     def unknown(self, point: Point) -> LinearizedPoint:
         """Return the point with NaN for its derivatives."""
-        return self.assemble(point, np.full((self.noise.size, self._problem.n), np.nan), None)
+        shape = self.noise.size, self._problem.n
+        if shape[0] * shape[1] <= SMALL or not self._problem.may_be_sparse:
+            return self.assemble(point, np.full(shape, np.nan), None)
+        unknown = np.full(shape[1], np.nan)  # the rows' slopes are left out, for their size
+        return self.assemble(point, stacked(unknown[None], sparse.csr_array((shape[0] - 1, shape[1]))), None)
 
     def of_constraints(self, point: Point) -> LinearizedPoint:
         """Return the point with its constraints' derivatives, and zero for the objective's."""
@@ -101,28 +115,32 @@ class Derivatives:
             self._fill(slopes, point, wanted)
         return self.assemble(point, np.nan_to_num(slopes, posinf=0, neginf=0), None)
 
-    def along_fixed(self, point: Point) -> Array:
-        """Return the outputs' slopes along the fixed variables; NaN unless the user gives them."""
+    def along_fixed(self, point: Point, weights: Array) -> Array:
+        """Return the weighted outputs' slopes along the fixed variables; NaN unless all are given."""
         problem = self._problem
-        slopes = np.full((self.noise.size, problem.free.size), np.nan)
+        slopes = None
         if self._unrestricted is not None and self._unrestricted[0] is point.x:
             slopes = self._unrestricted[1]
         elif point.f < np.inf:
             slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
-        return np.where(self.is_differenced[:, None], np.nan, slopes)[:, ~problem.free]
+        if slopes is None or weights[self.is_differenced].any():
+            return np.full(problem.free.size - problem.n, np.nan)
+        used = weights.nonzero()[0]
+        return (weights[used] @ slopes[used])[~problem.free]
 
-    def assemble(self, point: Point, slopes: Array, spacing: Array | None) -> LinearizedPoint:
+    def assemble(self, point: Point, slopes: Matrix, spacing: Array | None) -> LinearizedPoint:
         """Return the point with these slopes of its outputs."""
         problem, rows = self._problem, self._problem.rows
         x, jacobian = point.x, rows.jacobian(problem.linear_bodies, slopes[1:])
-        size, steepness, distance = problem.scale.size(x), np.abs(jacobian), np.abs(x)
-        f_noise = EPS * (abs(point.f) + np.abs(slopes[0]) @ distance)
+        size, steepness, distance = problem.scale.size(x), abs(jacobian), np.abs(x)
+        gradient = dense(slopes[:1])[0]
+        f_noise = EPS * (abs(point.f) + np.abs(gradient).dot(distance))
         c_noise = EPS * (steepness @ distance + np.abs(point.c) + problem.constant_terms)
         if self.measured_at is not None:
             c_noise = np.maximum(c_noise, self.for_rows(self.noise))
         return LinearizedPoint(
             *(x, point.f, point.c, point.violation, point.outputs),
-            gradient=slopes[0],
+            gradient=gradient,
             jacobian=jacobian,
             size=size,
             row_size=steepness @ size,
@@ -134,7 +152,7 @@ class Derivatives:
     def for_rows(self, per_output: Array | Mask) -> Array:
         """Spread a figure for each output over the rows; linear rows get zero."""
         rows = self._problem.rows
-        return np.concatenate((np.zeros(len(rows.linear_bodies)), per_output[1:]))[rows.source]
+        return np.concatenate((np.zeros(rows.linear_bodies.shape[0]), per_output[1:]))[rows.source]
 
     def steps(self, x: Array) -> Array:
         """Return the difference step for each variable at x."""
@@ -187,11 +205,12 @@ class Derivatives:
     def _fit_step(self, point: Point) -> bool:
         """Balance noise against truncation, judged by how much the outputs vary."""
         first_step, size = self._central_step, self._problem.scale.fine_size(point.x)
-        noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self.is_differenced]
+        fitted = [k for k in self.differenced if k not in self._grouped]
+        noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self._outputs_of(fitted)]
         if not noise.size:
             return False
         for _ in range(4):  # a variation lost in the noise is overrated, but less each time
-            slopes = self._slopes(point, self.differenced)
+            slopes = self._slopes(point, fitted)
             variation = np.nan_to_num(np.abs(slopes.first) * size + np.abs(slopes.second) * size**2)
             variation = variation.max(axis=1)
             share = largest(noise / np.maximum(variation, noise + TINY) * (variation > 0))
@@ -240,6 +259,19 @@ class Derivatives:
                 self._problem.keep_inequalities(True)
         return all_finite(slopes)
 
+    def _by_blocks(self, slopes: Matrix, point: Point, wanted: Sequence[int]) -> Matrix:
+        """Return the slopes with differences put in, by groups of columns where a pattern is known."""
+        problem, parts = self._problem, self._problem.evaluator.slices
+        blocks, box = [slopes[part] for part in parts], (problem.lower, problem.upper)
+        if ungrouped := [k for k in wanted if k not in self._grouped]:
+            found, owner = self._slopes(point, ungrouped).first, np.repeat(range(len(parts)), problem.evaluator.sizes)
+            for k in ungrouped:
+                blocks[k] = found[owner[self._outputs_of(ungrouped)] == k]
+        for k in sorted(set(wanted) - set(ungrouped)):
+            sample = partial(problem.sample, wanted=[k], chosen=self._outputs_of([k]))
+            blocks[k] = self._grouped[k](sample, point.x, point.outputs[parts[k]], self.steps(point.x), box, self.central)
+        return stacked(*blocks) if problem.may_be_sparse else stacked(*map(dense, blocks))
+
     def _fill_from_inside(self, slopes: Array, point: Point) -> None:
         """Where kept rows block a variable both ways, difference a little further inside."""
         problem, blocked = self._problem, ~np.isfinite(slopes[0])
@@ -262,7 +294,7 @@ class Derivatives:
         for _ in range(3):
             before = self.steps(point.x) if wanted else 1.0
             rows = problem.rows.jacobian(problem.linear_bodies, slopes[1:])
-            scale.calibrate(values, np.concatenate((slopes[:1], rows)))
+            scale.calibrate(values, stacked(slopes[:1], rows))
             if not wanted:
                 return
             too_long = before > VISIBLE * self.steps(point.x)

@@ -12,6 +12,7 @@ CENTRAL_STEP = EPS ** (1 / 3)
 # Multiples of the step. The first pattern that fits the bounds and gives finite values is used.
 FORWARD = ((1.0,), (-1.0,), (0.5,), (-0.5,), (0.25,), (-0.25,))
 CENTRAL = ((1.0, -1.0), (1.0, 2.0), (-1.0, -2.0), (0.1, -0.1), (0.1, 0.2), (-0.1, -0.2))
+BATCH_ENTRIES = 2**22  # the most numbers in one batch of points
 
 Sampler = Callable[[Array], Array]  # maps a stack of points to a stack of outputs
 
@@ -40,7 +41,7 @@ def differentiate(
     untried = ((targets >= lower) & (targets <= upper) & (targets != x)).all(axis=1)
     if columns is not None:
         untried &= columns
-    while (todo := untried.any(axis=0).nonzero()[0]).size:
+    while (todo := untried.any(axis=0).nonzero()[0][: 1 + BATCH_ENTRIES // x.size]).size:
         choice = untried.argmax(axis=0)[todo]
         moved = targets[choice, :, todo]  # (variables, points of the pattern)
         points = np.empty((*moved.shape, x.size))

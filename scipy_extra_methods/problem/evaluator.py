@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
+from ..matrices import SMALL, Matrix, dense, stacked
 from ..settings import Settings
 from ..status import Status, Stop
-from .model import Function, Model
+from .model import Constraint, Function, Model
 from .rows import Rows
 from .workers import Mapper
 
@@ -43,7 +45,7 @@ class Task:
     def _allows(rows: Rows, x: Array, parts: Parts) -> bool:
         known = [part for part in parts[1:] if part is not None]
         bodies = np.concatenate([np.empty(0), *known])
-        if bodies.size != rows.body_count - len(rows.linear_bodies):
+        if bodies.size != rows.body_count - rows.linear_bodies.shape[0]:
             return False  # a function changed its shape, which the evaluator reports
         with np.errstate(all="ignore"):
             return rows.allow(x, bodies)
@@ -65,16 +67,17 @@ class Evaluator:
         self.sizes = [1]
         self.cache: dict[bytes, Array] = {}
         self._called: dict[bytes, Sequence[int]] = {}  # for entries that lack some function
-        self._model, self._map, self._task = model, mapper, Task(self.functions, errors)
+        self._map, self._task = mapper, Task(self.functions, errors)
         self.maxfev = settings.evaluation_limit() or math.inf
         # A limit that the user wrote as `maxiter` is reported under that name.
         self._exhausted = Status.EVALUATION_LIMIT if settings.maxfev else Status.ITERATION_LIMIT
+        self.may_be_sparse = False  # the method works with sparse Jacobians
         self.width = 1  # how many points are best asked for at a time
         self._deadline = math.inf
         if settings.maxtime is not None:
             self._deadline = time.perf_counter() + settings.maxtime
 
-    def begin(self, x: Array) -> Rows:
+    def begin(self, x: Array, constraints: Sequence[Constraint]) -> Rows:
         """Call the constraints at the start, which shows how many rows each has."""
         parts = self._task(self.everything[:-1], x)
         self.sizes += [part.size for part in parts if part is not None]
@@ -85,10 +88,10 @@ class Evaluator:
         self._store(x.tobytes(), parts)
         remaining = iter(self.sizes[1:])
         sizes = [
-            next(remaining) if isinstance(c.body, Function) else len(c.body)
-            for c in self._model.constraints
+            next(remaining) if isinstance(c.body, Function) else c.size
+            for c in constraints
         ]
-        return Rows(self._model.constraints, sizes, x.size)
+        return Rows(constraints, sizes, x.size)
 
     def guard(self, rows: Rows | None) -> None:
         """From now on, skip the objective at points beyond the kept ones of these rows."""
@@ -109,14 +112,20 @@ class Evaluator:
                 self._complete(key, x, wanted)
         return [self.cache[key] for key in keys]
 
-    def jacobian(self, x: Array, given: Sequence[int]) -> Array:
+    def jacobian(self, x: Array, given: Sequence[int]) -> Matrix:
         """Return the Jacobian of the outputs, filled in for the functions in `given`."""
-        matrix = np.zeros((self.output_count, x.size))
+        blocks: dict[int, Matrix] = {}
         with np.errstate(**self._task.errors):
             for k in given:
                 self.derivative_calls[k] += 1
-                matrix[self.slices[k]] = self.functions[k].jacobian(x, self.sizes[k])
-        return matrix
+                blocks[k] = self.functions[k].jacobian(x, self.sizes[k])
+        parts = [blocks[k] if k in blocks else self._zeros(k, x.size) for k in range(len(self.sizes))]
+        return stacked(*parts) if self.may_be_sparse else stacked(*map(dense, parts))
+
+    def _zeros(self, k: int, n: int) -> Matrix:
+        function, shape = self.functions[k], (self.sizes[k], n)
+        unknown = function.sparsity is None and function.jac is None
+        return np.zeros(shape) if unknown or shape[0] * n <= SMALL else sparse.csr_array(shape)
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call user code under the caller's own floating-point rules."""

@@ -3,14 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array, as_floats
+from ..arrays import Array
+from ..matrices import Matrix, as_matrix, dense, is_dense, suited
 from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
 from .model import Function
 
 if TYPE_CHECKING:
     from .problem import Problem
+
+DENSEST = 2000  # variables; with more, a Hessian is used only if it comes as a matrix
 
 
 class Hessians:
@@ -20,24 +24,32 @@ class Hessians:
         self._problem, evaluator = problem, problem.evaluator
         self.calls = [0] * len(evaluator.functions)
         self.given = [k for k, function in enumerate(evaluator.functions) if function.has_hessian]
+        if problem.n > DENSEST:
+            self.given = [k for k in self.given if callable(evaluator.functions[k].hess)]
         self.complete = len(self.given) == len(self.calls)
         self.missing = np.ones(evaluator.output_count, bool)  # for each output
         for k in self.given:
             self.missing[evaluator.slices[k]] = False
 
-    def of_lagrangian(self, x: Array, multipliers: Array, weight: float = 1.0) -> Array:
+    def of_lagrangian(self, x: Array, multipliers: Array, weight: float = 1.0) -> Matrix:
         """Return the sum of the given Hessians in ``weight * f + multipliers @ c``."""
         problem, evaluator = self._problem, self._problem.evaluator
         weights, full = np.append(weight, problem.rows.per_output(multipliers)), problem.expand(x)
-        total = np.zeros((full.size, full.size))
+        total = None
         for k in self.given:
             if (v := weights[evaluator.slices[k]]).any():
                 self.calls[k] += 1
-                total += evaluator.call(self._one, evaluator.functions[k], full, v)
+                part = evaluator.call(self._one, evaluator.functions[k], full, v)
+                part = part if problem.may_be_sparse else dense(part)
+                alike = total is None or is_dense(total) == is_dense(part)
+                total = part if total is None else total + part if alike else dense(total) + dense(part)
+        if total is None:
+            return suited(sparse.csr_array((problem.n, problem.n)))
         total = problem.restrict(problem.restrict(total).T)
-        return (total + total.T) / 2
+        total = (total + total.T) / 2
+        return total if is_dense(total) else sparse.csr_array(total)
 
-    def _one(self, function: Function, x: Array, v: Array) -> Array:
+    def _one(self, function: Function, x: Array, v: Array) -> Matrix:
         objective = function.name == "fun"
         name = "hess" if objective else f"The hess of {function.name}"
         if isinstance(function.hess, str):
@@ -45,7 +57,7 @@ class Hessians:
         if not objective:
             return _square(function.hess(x.copy(), v.copy()), x.size, name)
         if function.hess is not None:
-            return v * _square(function.hess(x.copy(), *function.args), x.size, name)
+            return v.item() * _square(function.hess(x.copy(), *function.args), x.size, name)
         products = [function.hessp(x.copy(), axis, *function.args) for axis in np.eye(x.size)]
         return v * _square([np.ravel(product) for product in products], x.size, "hessp")
 
@@ -64,8 +76,10 @@ class Hessians:
             )
 
 
-def _square(value: Any, n: int, name: str) -> Array:
-    matrix = as_floats(value @ np.eye(n) if isinstance(value, LinearOperator) else value, name)
-    if matrix.size != n * n or (n > 1 and matrix.ndim != 2):
+def _square(value: Any, n: int, name: str) -> Matrix:
+    matrix = as_matrix(value @ np.eye(n) if isinstance(value, LinearOperator) else value, name)
+    if matrix.shape == (n, n):
+        return matrix
+    if not is_dense(matrix) or matrix.size != n * n or (n > 1 and matrix.ndim != 2):
         raise ValueError(f"{name} must give shape {(n, n)}, but gave {matrix.shape}.")
     return matrix.reshape(n, n)

@@ -1,10 +1,11 @@
 """The user's problem after translation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..arrays import Array, Mask, as_floats
+from ..matrices import Matrix, as_matrix, dense, is_dense
 from .semi_infinite import CellMaxima
 
 
@@ -18,6 +19,7 @@ class Function:
     args: tuple[Any, ...] = ()
     hess: Any = None  # a callable, or the name of a scheme for differences of `jac`
     hessp: Any = None
+    sparsity: Any = None  # where the Jacobian may be nonzero, as a sparse matrix
 
     @property
     def has_hessian(self) -> bool:
@@ -30,15 +32,15 @@ class Function:
         """Call the function on a copy of x."""
         return as_floats(self.fun(x.copy(), *self.args), f"The values of {self.name}").ravel()
 
-    def jacobian(self, x: Array, rows: int) -> Array:
+    def jacobian(self, x: Array, rows: int) -> Matrix:
         """Call the derivative on a copy of x; the result has shape (rows, n)."""
         assert self.jac is not None
         name = "jac" if self.name == "fun" else f"The jac of {self.name}"
-        matrix = as_floats(self.jac(x.copy(), *self.args), name)
+        matrix = as_matrix(self.jac(x.copy(), *self.args), name)
         shape = (rows, x.size)
         if matrix.shape == shape:
             return matrix
-        if matrix.size != rows * x.size or (min(shape) > 1 and matrix.ndim > 1):
+        if not is_dense(matrix) or matrix.size != rows * x.size or (min(shape) > 1 and matrix.ndim > 1):
             wanted = shape[1:] if self.name == "fun" else shape
             raise ValueError(f"{name} must return shape {wanted}, but returned {matrix.shape}.")
         return matrix.reshape(shape)
@@ -49,7 +51,7 @@ class Constraint:
     """``lower <= body(x) <= upper``; the limits broadcast once the number of rows is known."""
 
     name: str
-    body: Function | Array  # a matrix if the constraint is linear
+    body: Function | Matrix  # a matrix if the constraint is linear
     lower: Array
     upper: Array
     keep_feasible: Mask
@@ -73,6 +75,11 @@ class Model:
     lower: Array
     upper: Array
     has_bounds: bool
+
+    def densified(self) -> "Model":
+        """Return the model with its linear constraints as arrays."""
+        constraints = (c if isinstance(c.body, Function) else replace(c, body=dense(c.body)) for c in self.constraints)
+        return replace(self, constraints=tuple(constraints))
 
     def semi_infinite(self) -> list[CellMaxima]:
         """Return the functions of the semi-infinite constraints."""

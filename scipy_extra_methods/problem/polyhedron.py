@@ -19,7 +19,7 @@ class Polyhedron:
         self.rows, self.limits, self.equality = rows, limits, equality
         self.lower, self.upper = box
         self.equalities = rows[equality]
-        self._kept, self._terms = kept, np.abs(rows)
+        self._kept, self._terms = kept, abs(rows)
         self._sides, self._side_limits = rows[~equality], limits[~equality]
 
     def rounding(self, x: Array, unit: Array) -> Array:

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Mask, all_finite, clipped
+from ..matrices import largest_in_rows, scaled
 from ..settings import Settings
 from ..subproblems.qp import QPSolver
 from .derivatives import Derivatives
 from .evaluator import Evaluator
 from .hessians import Hessians
+from .limits import Needs, refuse_if_too_large
 from .model import Function, Model
 from .point import LinearizedPoint, Point
 from .polyhedron import Polyhedron
@@ -23,13 +25,16 @@ class Problem:
     """Minimise f(x) subject to rows ``c(x) <= 0`` or ``c(x) = 0`` and ``lower <= x <= upper``.
 
     x holds only the variables that are not fixed. Building the problem calls the constraints at
-    the start, but not yet the objective. With `project`, the start is first moved onto the
-    linear rows.
+    the start, but not yet the objective.
     """
 
     def __init__(
-        self, model: Model, settings: Settings, evaluator: Evaluator, project: bool
+        self, model: Model, settings: Settings, evaluator: Evaluator, needs: Needs
     ) -> None:
+        refuse_if_too_large(model, [], needs)
+        self.may_be_sparse = evaluator.may_be_sparse = needs.may_be_sparse
+        if not needs.may_be_sparse:
+            model = model.densified()
         self.model, self.evaluator = model, evaluator
         self.qp = QPSolver(settings.qp_reuse)
         self._seed = settings.rng
@@ -44,13 +49,14 @@ class Problem:
         self.scale = Scale(self.x0, self.lower, self.upper, x_scale)
 
         self.outside = False  # no point satisfies the linear rows
-        if project and self.n:
+        if needs.stays_inside and self.n:
             start = self.polyhedron.nearest(self.x0, self.scale.size(self.x0), self.qp)
             self.outside = start is None
             if start is not None:
                 self.x0, self._template = start + 0.0, self.expand(start + 0.0)
 
-        self.rows = rows = evaluator.begin(self._template)
+        self.rows = rows = evaluator.begin(self._template, model.constraints)
+        refuse_if_too_large(model, evaluator.sizes[1:], needs)
         self.linear_bodies = self.restrict(rows.linear_bodies)
         self.constant_terms = np.abs(rows.limit)  # what x's share of a row is rounded against
         if not self._all_free:
@@ -110,7 +116,7 @@ class Problem:
 
     def restrict(self, array: Array) -> Array:
         """Keep the columns of the free variables."""
-        return array if self._all_free else array[..., self.free]
+        return array if self._all_free else array[self.free] if array.ndim == 1 else array[:, self.free.nonzero()[0]]
 
     def expand(self, x: Array) -> Array:
         """Put the fixed variables back into a point."""
@@ -152,7 +158,7 @@ class Problem:
     def inward(self, point: Point, jacobian: Array, room: Array) -> Array | None:
         """Return a short shift after which any one variable can move by `room` past no kept row."""
         kept, unit = self.rows.kept, self.scale.size(point.x)
-        margin = (np.abs(jacobian[kept]) * room).max(axis=1)
+        margin = largest_in_rows(scaled(abs(jacobian[kept]), None, room))
         box = (self.lower - point.x) / 2, (self.upper - point.x) / 2
         limits, never = -point.c[kept] - margin, np.zeros(margin.size, bool)
         shift = self.qp.project(np.zeros(self.n), jacobian[kept], limits, never, box, unit)

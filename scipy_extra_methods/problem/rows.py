@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import EPS, Array, Indices
+from ..matrices import Matrix, scaled, stacked
 from .model import Constraint, Function
 from .semi_infinite import CellMaxima
 
@@ -40,7 +41,7 @@ class Rows:
                 ) from None
             if not isinstance(constraint.body, Function):
                 matrices.append(constraint.body)
-        self.linear_bodies = np.concatenate(matrices)
+        self.linear_bodies = stacked(*matrices)
         self.lower, self.upper = lower, upper
         self.crossed = ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0]
 
@@ -53,19 +54,19 @@ class Rows:
         self.kept = kept[self.source] & ~self.equality  # the objective is not called beyond these
         self.marked = self.kept  # by the user; a method may keep more
         self.leeway = np.zeros(n)  # a shift of x that excuses a linear row which is not marked
-        self.linear = self.source < len(self.linear_bodies)
+        self.linear = self.source < self.linear_bodies.shape[0]
         self.linear_count = int(np.count_nonzero(self.linear))
         self.count = self.source.size
         self._floor = np.where(self.equality, -1.0, 0.0)
 
     def values(self, x: Array, nonlinear: Array) -> Array:
         """Return the rows at the full-length x, or at each x of a stack."""
-        bodies = np.concatenate((x @ self.linear_bodies.T, nonlinear), axis=-1)
+        bodies = np.concatenate(((self.linear_bodies @ x.T).T, nonlinear), axis=-1)
         return self.sign * (bodies.take(self.source, -1) - self.limit)
 
-    def jacobian(self, linear: Array, nonlinear: Array) -> Array:
+    def jacobian(self, linear: Matrix, nonlinear: Matrix) -> Matrix:
         """Return the rows' Jacobian from those of the bodies."""
-        return self.sign[:, None] * np.concatenate((linear, nonlinear)).take(self.source, 0)
+        return scaled(stacked(linear, nonlinear)[self.source], self.sign)
 
     def violation(self, values: Array) -> Array:
         """Return by how much each row is violated."""

@@ -7,7 +7,9 @@ can be revised at any time and no point is disturbed by rounding.
 import numpy as np
 
 from ..arrays import TINY, Array, clipped
+from ..matrices import Matrix, dense, largest_in_rows, scaled
 
+MANY = 50
 NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
 
 
@@ -45,7 +47,7 @@ class Scale:
         """Return cautious sizes at x, which forget a start that was far too large."""
         return clipped(np.abs(x), self._least, self.width)
 
-    def calibrate(self, values: Array, jacobian: Array) -> None:
+    def calibrate(self, values: Array, jacobian: Matrix) -> None:
         """Size the variables that start at or near zero by their effect on the functions.
 
         Such a variable gets the size at which it changes some function as much as that
@@ -53,10 +55,16 @@ class Scale:
         """
         if self.given or self._revised:
             return
-        typical, slopes = self.typical, np.abs(jacobian)
-        effects = slopes * np.where(self._guessed, 0.0, typical)
-        magnitudes = np.maximum(np.abs(values), effects.max(axis=1))[:, None]
-        reach = np.where(slopes * magnitudes > 0, magnitudes / (slopes + TINY), np.inf).min(axis=0)
+        typical, slopes = self.typical, abs(jacobian)
+        effects = largest_in_rows(scaled(slopes, None, typical * ~self._guessed))
+        magnitudes, crowded = np.maximum(np.abs(values), effects), np.full(typical.size, np.inf)
+        # Many variables that start at zero in one sum are alike, and share its value among them.
+        counts = (slopes > 0) @ (1.0 * self._guessed)
+        for i in np.flatnonzero(counts > MANY)[:MANY]:
+            row = dense(slopes[[i]])[0] * self._guessed
+            crowded = np.where(row > 0, np.minimum(crowded, magnitudes[i] / row.sum() or np.inf), crowded)
+        reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
+        reach = np.minimum(reach, crowded)
         seen = np.isfinite(reach)
         typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
         self.set(np.where(seen & self._guessed, reach, typical))

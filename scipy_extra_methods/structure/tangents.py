@@ -82,7 +82,18 @@ def _steps(value: Array) -> Array:
 
 
 def _slope(function: Callable[[Any], Any], at: Any, step: Any) -> Array:
-    """Difference upwards, since an excess is never negative."""
+    """Difference upwards, since an excess is never negative.
+
+    At a kink the value may be all but zero and so give no scale: a step that is lost in the
+    rounding of the result is lengthened.
+    """
     with np.errstate(all="ignore"):
-        here, one, two = (np.asarray(function(at + k * step), float) for k in range(3))
+        here, longest = np.asarray(function(at), float), STEP * np.maximum(np.abs(at), 1)
+        while True:
+            one = np.asarray(function(at + step), float)
+            lost = (np.abs(one - here) <= 1e-3 * STEP * np.abs(here)) & (step < longest)
+            if not (lost := lost if np.ndim(step) else lost.all()).any():
+                break
+            step = np.where(lost, np.minimum(np.maximum(1e3 * step, 1e-12 * longest), longest), step)
+        two = np.asarray(function(at + 2 * step), float)
         return np.nan_to_num((4 * one - two - 3 * here) / (2 * step), posinf=0, neginf=0)

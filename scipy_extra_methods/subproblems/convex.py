@@ -1,10 +1,13 @@
 """Making a Hessian convex without changing the Newton step along the active rows."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dgesdd, dpotrf, dsyev
 
-from ..arrays import Array, norm_inf
+from ..arrays import Array, Mask, largest, norm_inf
+from ..matrices import Matrix, scaled
 from .cones import DEPENDENT, unit_rows
+from .saddle import is_convex_along
 
 CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
 
@@ -36,6 +39,24 @@ def convexified(hessian: Array, normals: Array, floor: float, reflection: float 
     more, vectors = _raised(rest, floor, reflection)
     factor = np.concatenate((along + coupling @ across, vectors.T @ across))
     return (factor.T * np.concatenate((values, more))) @ factor
+
+
+def shifted(hessian: Matrix, equalities: Matrix, held: Mask, floor: float, last: float) -> tuple[Matrix, float]:
+    """Add to the diagonal of a sparse Hessian until it is convex along the equalities.
+
+    The variables `held` on bounds get all that they need, since that changes no step. The others
+    share one shift, which is returned too, and tried first at a tenth of the `last` one.
+    """
+    diagonal = hessian.diagonal()
+    lacking = np.maximum(abs(hessian) @ np.ones(held.size) - np.abs(diagonal) - diagonal + floor, 0)
+    lengths = np.sqrt((equalities * equalities) @ np.ones(held.size)) + 1e-150
+    shift = max(floor, last / 10)
+    while True:
+        # Beyond `lacking`, Gershgorin's discs show the matrix to be convex with no more ado.
+        result = sparse.csr_array(hessian + sparse.diags(np.where(held, lacking, np.minimum(lacking, shift))))
+        if shift >= largest(lacking[~held]) or is_convex_along(result, scaled(equalities, 1 / lengths)):
+            return result, shift * (shift > floor)
+        shift = max(10 * shift, 1e-4 * largest(lacking))
 
 
 def split_space(normals: Array) -> tuple[Array, Array]:

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from ..arrays import Array, Indices, clipped, largest, norm_inf
-from .kkt import ActiveSet, KKTSystem
+from .kkt import ActiveSet, KKTSystem, LargeSystem
+from .operators import Layout, structured
 
 # A rough answer shows the active set of most problems, in half the iterations.
 ROUGH = {"abstol": 1e-3, "reltol": 1e-3, "feastol": 1e-3, "maxiters": 15}
 FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
+LONG = {"abstol": 1e-7, "reltol": 1e-6, "feastol": 1e-6, "maxiters": 30}  # but not of large ones
 PRICE_RANGE = 1e7  # cvxopt is not told of prices above this multiple of the forces expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
@@ -23,7 +25,8 @@ def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     priced = bool(np.isfinite(system.high[system.n :]).any())
     # Ignoring the prices gives a smaller problem, and the same answer if no row is violated.
     forms = [False, True] if priced and not expect_violation else [priced]
-    attempts = [(elastic, ROUGH) for elastic in forms] + [(priced, FINE)] * 2
+    first = LONG if isinstance(system, LargeSystem) else ROUGH
+    attempts = [(elastic, first) for elastic in forms] + [(priced, FINE)] * 2
     length = _likely_length(system)
     force = gradient = max(length, norm_inf(system.offset[: system.n]))
     for elastic, options in attempts:
@@ -45,41 +48,36 @@ def _likely_length(system: KKTSystem) -> float:
     return max(norm_inf(descent), largest(violation)) or 1.0
 
 
-def _solve(
-    system: KKTSystem, length: float, force: float, elastic: bool, options: Any
-) -> ActiveSet | None:
+def _solve(system: KKTSystem, length: float, force: float, elastic: bool, options: Any) -> ActiveSet | None:
     """Solve with x in units of `length` and multipliers in units of `force`, if cvxopt can."""
     n, equality = system.n, system.qp.equality
-    rows, limits = -system.matrix[n:, :n], system.offset[n:] / length
-    hessian, gradient = system.matrix[:n, :n] * (length / force), system.offset[:n] / force
+    limits, gradient = system.offset[n:] / length, system.offset[:n] / force
     low, high = system.low[:n] / length, system.high[:n] / length
 
     # A priced row gets a slack variable, and a priced equality one for each side.
     priced = np.isfinite(system.high[n:]) & elastic
     above, below = priced.nonzero()[0], (priced & equality).nonzero()[0]
-    if slacks := above.size + below.size:
-        owner = np.concatenate((above, below))
-        columns = np.zeros((limits.size, slacks))
-        columns[owner, np.arange(slacks)] = np.repeat([-1.0, 1.0], [above.size, below.size])
-        rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
-        gradient = np.concatenate(
-            (gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE))
-        )
-        low, high = np.pad(low, (0, slacks)), np.pad(high, (0, slacks), constant_values=np.inf)
-
+    owner, signs = np.concatenate((above, below)), np.empty(0)
+    if owner.size:
+        signs = np.repeat([-1.0, 1.0], [above.size, below.size])
+        gradient = np.append(gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE))
+        low, high = np.append(low, 0 * signs), np.append(high, np.full(signs.size, np.inf))
     floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]
-    sides, exact = (~equality).nonzero()[0], _independent(rows, equality.nonzero()[0])
-    identity = np.eye(gradient.size)
-    faces = np.concatenate((rows[sides], -identity[floors], identity[ceilings]))
+    sides, exact = (~equality).nonzero()[0], equality.nonzero()[0]
     distances = np.concatenate((limits[sides], -low[floors], high[ceilings]))
     shrink = 1 / np.maximum(distances, 1)  # far limits upset cvxopt's start
-    data = (hessian + RIDGE * identity, gradient, faces * shrink[:, None], distances * shrink)
+    layout, hessian = Layout(owner, signs, sides, floors, ceilings, shrink), system.hessian * (length / force)
+    if isinstance(system, LargeSystem):
+        p, g, a, kktsolver = structured(hessian, RIDGE, system.rows, exact, layout)
+    else:
+        p, g, a, exact = _whole(hessian, system.rows, exact, layout)
+        kktsolver = "ldl" if options is FINE else None
     try:
-        answer = cvxopt.solvers.qp(
-            *map(_matrix, (*data, rows[exact], limits[exact])),
-            kktsolver="ldl" if options is FINE else None,
-            options={"show_progress": False, **options},
-        )
+        q, h, b = map(_matrix, (gradient, distances * shrink, limits[exact]))
+        settings = {"show_progress": False, **options}
+        if callable(kktsolver):
+            settings.pop("kktreg", None)
+        answer = cvxopt.solvers.qp(p, q, g, h, a, b, kktsolver=kktsolver, options=settings)
     except (ValueError, ArithmeticError):
         return None
     x, slack, dual, exact_dual = (np.array(answer[key]).ravel() for key in "xszy")
@@ -98,6 +96,17 @@ def _solve(
     row_state[above[held[n : n + above.size] == 0]] = 1
     row_state[below[held[n + above.size :] == 0]] = -1
     return ActiveSet(values, np.concatenate((held[:n], row_state)))
+
+
+def _whole(hessian: Array, rows: Array, exact: Indices, layout: Layout) -> tuple[Any, Any, Any, Indices]:
+    """Return cvxopt's P, G and A as matrices, and the equalities that A holds."""
+    if slacks := layout.owner.size:
+        columns = np.zeros((len(rows), slacks))
+        columns[layout.owner, np.arange(slacks)] = layout.signs
+        rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
+    exact, identity = _independent(rows, exact), np.eye(len(hessian))
+    faces = np.concatenate((rows[layout.sides], -identity[layout.floors], identity[layout.ceilings]))
+    return _matrix(hessian + RIDGE * identity), _matrix(faces * layout.shrink[:, None]), _matrix(rows[exact]), exact
 
 
 def _independent(rows: Array, chosen: Indices) -> Indices:

@@ -1,18 +1,23 @@
 """The one way that a method solves a QP or an LP."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import TINY, Array, Indices, Mask, all_finite, clipped
+from ..arrays import TINY, Array, Indices, Mask, clipped
+from ..matrices import SMALL, diagonal_matrix
 from . import interior
-from .kkt import QP, ActiveSet, KKTSystem
+from .kkt import ActiveSet, KKTSystem, conditions
+from .programme import QP
 
 __all__ = ["QP", "QPSolution", "QPSolver"]
 
 # If no active set can be verified, cvxopt's own answer serves if its relative KKT error is
 # below this.
 UNPOLISHED_TOLERANCE = 1e-6
+FORGETFUL_TURNS = 30  # of adding rows, in which slack ones are dropped again
 SPARE_ROWS = 60  # with more rows than this beyond three a variable, far ones are left out
 
 
@@ -52,7 +57,7 @@ class QPSolver:
         calls = self._cvxopt_calls
         fits = like is not None and like.state.size == qp.gradient.size + qp.limits.size
         state = like.state if like and fits else None
-        many = qp.limits.size > 3 * qp.gradient.size + SPARE_ROWS
+        many = qp.limits.size > 3 * qp.gradient.size + SPARE_ROWS and not qp.often_violated
         solution = self._solve_screened(qp, state) if many else self._solve(qp, state)
         self.count += 1
         self.reused += solution is not None and calls == self._cvxopt_calls
@@ -65,7 +70,8 @@ class QPSolver:
 
         The solution's x goes on with the violations.
         """
-        return self.solve(qp.widened(stiffness, 0 * stiffness, -np.eye(soft.size)[:, soft]), like)
+        columns = sparse.csr_array(-sparse.eye(soft.size, format="csr")[:, soft]) if soft.size**2 > SMALL else -np.eye(soft.size)[:, soft]
+        return self.solve(qp.widened(stiffness, 0 * stiffness, columns), like)
 
     def project(
         self,
@@ -78,18 +84,18 @@ class QPSolver:
     ) -> QPSolution | None:
         """Find the point of a polyhedron nearest to x, with distances in units of `scale`."""
         weights = scale**-2
-        return self.solve(QP(np.diag(weights), -weights * x, rows, limits, equality, *box))
+        return self.solve(QP(diagonal_matrix(weights), -weights * x, rows, limits, equality, *box))
 
     def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
-        system = KKTSystem(qp)
+        system = conditions(qp)
         if self.reuse and self._cvxopt_calls:
             found = system.polish(system.equalities_only() if state is None else state)
             if found is not None:
                 return _unscaled(system, found)
-        if not (all_finite(system.matrix) and all_finite(system.offset)):
+        if not system.is_finite():
             return None
         self._cvxopt_calls += 1
-        expect_violation = state is not None and bool((state[system.n :] > 0).any())
+        expect_violation = qp.often_violated or (state is not None and bool((state[system.n :] > 0).any()))
         best, least = None, UNPOLISHED_TOLERANCE
         for guess in interior.guesses(system, expect_violation):
             found = system.polish(guess.state, guess.values)
@@ -111,19 +117,27 @@ class QPSolver:
             qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale
         )
         x: Array = np.zeros(n)
-        while True:
-            depth = np.where(included, -np.inf, (qp.rows @ x - qp.limits) / (lengths + TINY))
-            included[np.argpartition(depth, -n)[-n:]] = True
+        solved = included.copy()
+        for turn in itertools.count():
+            # Rows sampled on a grid come in runs, of which only the peak is worth having.
+            depth = np.where(solved, -np.inf, (qp.rows @ x - qp.limits - qp.limit_error) / (lengths + TINY))
+            peaks = np.where(depth < np.maximum(np.roll(depth, 1), np.roll(depth, -1)), -np.inf, depth)
+            deepest = np.argpartition(peaks, -2 * n)[-2 * n :]
+            if turn and not peaks[deepest].max() > 0:
+                break
+            included[deepest[peaks[deepest] > 0]] = True
             chosen = included.nonzero()[0]
             unknowns = np.concatenate((np.arange(n), n + chosen))
             part = self._solve(qp.with_rows(chosen), state[unknowns])
             if part is None:  # an LP may be bounded only by rows that were left out
                 return None if qp.scale is None else self._solve(qp, None)
             x, state[unknowns] = part.x, part.state
-            if not (qp.rows @ x - qp.limits > qp.limit_error)[~included].any():
-                multipliers = np.zeros(m)
-                multipliers[chosen] = part.multipliers
-                return QPSolution(x, multipliers, part.bound_multipliers, state)
+            solved = included.copy()
+            if turn < FORGETFUL_TURNS:
+                included &= qp.equality | (state[n:] >= 0)
+        multipliers = np.zeros(m)
+        multipliers[chosen] = part.multipliers
+        return QPSolution(x, multipliers, part.bound_multipliers, state)
 
 
 def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:
@@ -132,6 +146,6 @@ def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:
     x, forces = values[:n], np.zeros(n)
     if np.count_nonzero(held):
         x = np.where(held < 0, qp.lower, np.where(held, qp.upper, x))  # exactly on the bound
-        residual = (system.matrix[:n] @ z + system.offset[:n]) / system.unit[:n]
+        residual = system.residual(z)[:n] / system.unit[:n]
         forces = held * np.maximum(-held * residual, 0.0)
     return QPSolution(x, values[n:], forces, state)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import largest, norm_inf
 from ..methods.direct.poll import Poll
+from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..settings import Settings
@@ -31,7 +32,7 @@ KINK_ADVICE = (
 class DirectJudge(Judge[Poll]):
     """Judges a method that yields the centres of its polls."""
 
-    projects_start = True
+    needs = Needs(stays_inside=True, has_models=True)
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)

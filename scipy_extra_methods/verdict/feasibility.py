@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import TINY, Array, Indices, clipped
+from ..matrices import diagonal_matrix
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..subproblems.qp import QP
@@ -84,7 +85,7 @@ class Feasibility:
         problem, unit = self._problem, point.row_size + point.violation + TINY
         box = problem.lower - point.x, problem.upper - point.x
         # At these prices only a step far longer than the variables' sizes is not worth taking.
-        hessian, price = np.diag(point.size**-2), REACH**2 / unit
+        hessian, price = diagonal_matrix(point.size**-2), REACH**2 / unit
         qp = QP(
             hessian,
             np.zeros(problem.n),

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, all_finite
+from ..matrices import diagonal_matrix
 from ..methods.feasible_directions.goal import infeasibility
 from ..methods.subproblem import programme
+from ..problem.limits import Needs
 from ..problem.point import Point
 from ..status import Status
 from .gradient import GradientJudge
@@ -20,7 +22,7 @@ INSIDE = 0.1  # of a row's violation: how far inside it a blind step aims
 class FeasibleJudge(GradientJudge):
     """Restarts only from points that could be the next iterate, and reports a feasible one."""
 
-    projects_start = True
+    needs = Needs(stays_inside=True)
 
     def first_x(self) -> Array:
         """Return the start, or a feasible point if the objective fails at an infeasible start."""
@@ -62,7 +64,7 @@ class FeasibleJudge(GradientJudge):
             if not (psi := infeasibility(problem, point)) or not all_finite(point.c):
                 break
             here = problem.derivatives.of_constraints(replace(point, f=0.0))
-            qp, curved = programme(problem, here, np.diag(here.size**-2)), ~problem.rows.linear
+            qp, curved = programme(problem, here, diagonal_matrix(here.size**-2)), ~problem.rows.linear
             qp.limits -= (INSIDE * here.violation + 4 * here.c_noise) * (curved & ~qp.equality)
             qp.price = np.where(curved, 1e4 / (here.row_size + psi), np.inf)
             step = problem.qp.solve(qp)

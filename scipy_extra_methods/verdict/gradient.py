@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import EPS, TINY, Array, largest, norm_inf
 from ..methods.iterate import Iterate
 from ..problem.checks import find_wrong_derivatives, seem_right
+from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..settings import GradientSettings
@@ -39,6 +40,8 @@ PATH = 100  # points whose positions are kept
 
 class GradientJudge(Judge[Iterate]):
     """Judges a method that yields linearised points and multipliers."""
+
+    needs = Needs(may_be_sparse=True)
 
     def __init__(self, problem: Problem, settings: GradientSettings) -> None:
         super().__init__(problem, settings)

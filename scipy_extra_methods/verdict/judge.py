@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, all_finite, clipped, largest
 from ..methods.iterate import Iterate
+from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..settings import Settings
@@ -38,7 +39,7 @@ class Judge(ABC, Generic[T]):
     subclass supplies for its kind of method.
     """
 
-    projects_start = False  # onto the linear rows, before any function is called
+    needs = Needs()
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -140,7 +141,7 @@ class Judge(ABC, Generic[T]):
         unit = problem.scale.size(x)
         move = length * unit / 2
         lower, upper = problem.lower + move / 2, problem.upper - move / 2
-        if not self.projects_start:
+        if not self.needs.stays_inside:
             return [clipped(x + side * move, lower, upper) for side in (1, -1)]
         inner = copy.copy(problem.polyhedron)
         inner.lower, inner.upper = lower, upper

@@ -9,6 +9,7 @@ from ..arrays import EPS, norm_inf
 from ..methods.iterate import Iterate
 from ..methods.quasidifferentiable.direction import MOST_CHOICES
 from ..methods.quasidifferentiable.settings import KinkSettings
+from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..status import Status, Stop
@@ -24,6 +25,8 @@ REAL_NOISE = 1e-6  # of the objective's variation; less may be what a kink looks
 
 class KinkJudge(GradientJudge):
     """Traces the functions at the start, and turns to gathered gradients if kinks stay hidden."""
+
+    needs = Needs()
 
     def __init__(self, problem: Problem, settings: KinkSettings) -> None:
         super().__init__(problem, settings)
@@ -106,7 +109,7 @@ class KinkJudge(GradientJudge):
             return False
         assert self.iterate is not None
         point = self.iterate.point
-        return norm_inf((self._recent[0].x - point.x) / point.size) < CRAWL and not super().converged()
+        return norm_inf((self._recent[0].x - point.x) / point.size) < CRAWL and norm_inf(self.iterate.residual() * point.size) > CRAWL * self._variation
 
     def _accepts(self, tol: float, strict: bool) -> bool:
         iterate: Iterate | None = self.iterate

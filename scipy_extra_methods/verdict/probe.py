@@ -7,20 +7,26 @@ value counts as proof.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
-from ..arrays import TINY, Array, Mask, largest, norm_inf
+from ..arrays import Array, Mask, largest, norm_inf
+from ..matrices import SMALL, dense, is_dense, scaled
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..subproblems.cones import unit_rows
 from ..subproblems.convex import split_space
+from ..subproblems.nullspace import NullSpace
 
 PROBE = 1e-3  # all lengths here are relative to the variables' sizes
 ESCAPES = (0.1, 0.01)
 EXPLORED = 1e-5  # a path that is thinner than this in some direction has not explored it
 WEAK = 1e-6  # a multiplier with a smaller share of the forces does not hold its row
 MAX_PROBES = 10
+
+Projector = Callable[[Array], Array]
 
 
 def way_down(
@@ -77,10 +83,10 @@ def _bent_down(
     held: Mask,
 ) -> list[Array] | None:
     """Return a direction of negative curvature by the given Hessians, or none; None if in doubt."""
-    if not problem.hessians.complete:
+    if not problem.hessians.complete or problem.n > SMALL**0.5:
         return None
     along = split_space(
-        np.concatenate((point.jacobian[held] * unit, np.eye(unit.size)[unit == 0]))
+        np.concatenate((dense(point.jacobian[held]) * unit, np.eye(unit.size)[unit == 0]))
     )[1]
     if not len(along):
         return []
@@ -92,31 +98,41 @@ def _bent_down(
 
 
 def _unexplored(
-    problem: Problem, point: LinearizedPoint, unit: Array, held: Array, path: list[Array]
-) -> tuple[Array, Array] | None:
-    """Return an orthonormal basis of the directions known or barred, and one that is neither."""
+    problem: Problem, point: LinearizedPoint, unit: Array, held: Mask, path: list[Array]
+) -> tuple[Projector, Array] | None:
+    """Return a projector onto the directions neither barred nor explored, and one of those."""
     movable = unit > 0
-    if not np.count_nonzero(movable):
+    room, bound = np.count_nonzero(movable), np.count_nonzero(held)
+    if not room:
         return None
-    normals = point.jacobian * unit
-    normals /= np.sqrt((normals * normals).sum(axis=1, keepdims=True)) + TINY
-    known = normals[held]
-    if len(path) > 1:
-        steps = (np.array(path) - point.x) * (movable / point.size)
-        # A path that ran into a limit says nothing of the curvature away from it.
-        steps *= (point.x > problem.lower) & (point.x < problem.upper)
-        touched = ~held & (point.c > -EXPLORED * point.row_size)
-        if np.count_nonzero(touched):
-            across = _span(np.concatenate((known, normals[touched])))
-            steps -= steps @ across.T @ across
-        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
-        known = np.concatenate((known, steps))
-    basis = _span(known)
-    if len(basis) >= np.count_nonzero(movable):
+    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, problem.n) - point.x) * (movable / point.size)
+    # A path that ran into a limit says nothing of the curvature away from it.
+    steps *= (point.x > problem.lower) & (point.x < problem.upper)
+    touched = held | (point.c > -EXPLORED * point.row_size)
+    along = _projector(point, unit, held) if bound else None
+    if np.count_nonzero(touched):
+        steps = (along if along and np.count_nonzero(touched) == bound else _projector(point, unit, touched))(steps)
+    basis = _span(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1))
+    if len(basis) >= room:
         return None
-    direction = problem.rng.standard_normal(problem.n) * movable
-    direction -= basis @ direction @ basis
-    return basis, direction / np.linalg.norm(direction)
+
+    def opened(vector: Array) -> Array:
+        vector = vector if along is None else along(vector[None])[0]
+        return vector - basis @ vector @ basis
+
+    direction = opened(np.sin(np.arange(1.0, problem.n + 1) ** 2) * movable)  # favours no symmetry
+    length = float(np.linalg.norm(direction))
+    return (opened, direction / length) if length > EXPLORED else None
+
+
+def _projector(point: LinearizedPoint, unit: Array, rows: Mask) -> Projector:
+    """Return a map from a stack of directions to their parts along some rows."""
+    normals = scaled(point.jacobian[rows], None, unit)
+    if is_dense(normals) and normals.size <= SMALL:
+        across = _span(unit_rows(normals))
+        return lambda vectors: vectors - vectors @ across.T @ across
+    space = NullSpace(normals)
+    return lambda vectors: np.reshape([space.solve(vector) for vector in vectors], vectors.shape)
 
 
 def _span(vectors: Array) -> Array:
@@ -132,7 +148,7 @@ def _least_curved(
     weight: float,
     multipliers: Array,
     unit: Array,
-    barred: Array,
+    opened: Projector,
     direction: Array,
 ) -> list[Array]:
     """Return directions worth a try; none if the curvature is clearly positive in all."""
@@ -153,9 +169,9 @@ def _least_curved(
             skewed.append(direction)
         vectors.append(direction)
         products.append(change * unit / PROBE)
-        barred = np.concatenate((barred, [direction]))
-        direction = products[-1] - barred @ products[-1] @ barred
-        direction -= barred @ direction @ barred
+        direction, tried = opened(products[-1]), np.array(vectors)
+        for _ in range(2):
+            direction = direction - tried @ direction @ tried
         if (length := np.linalg.norm(direction)) <= 1e-3 * np.linalg.norm(products[-1]):
             break
         direction = direction / length

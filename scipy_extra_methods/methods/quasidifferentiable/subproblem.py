@@ -75,6 +75,7 @@ def lift(qp: QP, point: LinearizedPoint, kinks: Kinks, choice: Indices, elastic:
     wide.limits, wide.equality = np.append(qp.limits, -values), np.append(qp.equality, taken[switches])
     prices = np.full(qp.limits.size, np.inf) if qp.price is None else qp.price
     wide.price = np.append(prices, np.where(priced, cost, np.inf)[owner[switches]])
+    wide.often_violated = bool(priced.any())
     rounding = 16 * EPS * (np.abs(slopes) @ np.abs(point.x) + np.abs(values))
     wide.limit_error = np.append(np.broadcast_to(qp.limit_error, qp.limits.shape), rounding)
     wide.row_error = np.append(np.broadcast_to(qp.row_error, qp.limits.shape), np.full(k, 1e-9))

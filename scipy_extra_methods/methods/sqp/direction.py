@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import TINY, Array, norm_inf
+from ...matrices import diagonal_matrix, scaled
 from ...problem.point import LinearizedPoint
 from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
@@ -138,7 +139,7 @@ class Relaxed(Directions):
         # The further variable is 1 - xi; the slight curvature picks one of the LP's solutions.
         lp = replace(
             qp,
-            hessian=np.diag(1e-4 / reach**2),
+            hessian=diagonal_matrix(1e-4 / reach**2),
             gradient=np.zeros(n),
             lower=np.maximum(qp.lower, -reach),
             upper=np.minimum(qp.upper, reach),
@@ -163,7 +164,7 @@ class LInfinity(Directions):
         sides = qp.with_rows(source)
         sides = replace(
             sides,
-            rows=sides.rows * signs[:, None],
+            rows=scaled(sides.rows, signs),
             limits=sides.limits * signs,
             equality=signs == 0,
         )

@@ -4,11 +4,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
-from ...arrays import TINY, Array, Mask, all_finite, norm_inf
+from ...arrays import Array, Mask, all_finite, norm_inf
+from ...matrices import scaled
 from ...problem.point import LinearizedPoint, Point
 from ...problem.problem import Problem
+from ...subproblems.nullspace import shortest_solution
 from ..step import Step
 from .merit import L1Merit
 
@@ -93,11 +94,5 @@ def _shortest_shift(
 ) -> Array | None:
     """Return the shortest shift off no bound that changes the active rows as asked."""
     unit = point.size * ((trial.x > problem.lower) & (trial.x < problem.upper))
-    normals = point.jacobian[active] * unit
-    gram = normals @ normals.T
-    if not gram.size:
-        return None
-    gram.ravel()[:: len(gram) + 1] *= 1 + 1e-10
-    gram.ravel()[:: len(gram) + 1] += TINY
-    _, weights, failed = dposv(gram, change)
-    return None if failed or not all_finite(weights) else weights @ normals * unit
+    shift = shortest_solution(scaled(point.jacobian[active], None, unit), change)
+    return None if shift is None else shift * unit

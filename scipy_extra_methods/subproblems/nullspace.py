@@ -1,0 +1,39 @@
+"""Moving along rows, or back onto them, by the shortest way."""
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from ..arrays import TINY, Array, all_finite
+from ..matrices import Matrix, is_dense, scaled
+from .saddle import factorised
+
+
+def shortest_solution(normals: Matrix, change: Array) -> Array | None:
+    """Return the shortest x with ``normals @ x = change``; the normals may be dependent."""
+    m, n = normals.shape
+    if not m:
+        return None
+    if is_dense(normals) and m <= 2 * n:
+        gram = normals @ normals.T
+        gram.ravel()[:: m + 1] *= 1 + 1e-10
+        gram.ravel()[:: m + 1] += TINY
+        _, weights, failed = dposv(gram, change)
+        return None if failed or not all_finite(weights) else weights @ normals
+    return NullSpace(normals).solve(np.zeros(n), change)
+
+
+class NullSpace:
+    """The null space of many normals, dense or sparse, without a basis of it."""
+
+    def __init__(self, normals: Matrix) -> None:
+        m, n = normals.shape
+        self._units = 1 / (np.sqrt((normals * normals) @ np.ones(n)) + 1e-150)
+        self._normals = scaled(normals, self._units)
+        self._solve = factorised(np.zeros((n, n)) if is_dense(normals) and m > 2 * n else None, np.ones(n), self._normals, np.full(m, 1e-12))
+
+    def solve(self, x: Array, change: Array | float = 0.0) -> Array:
+        """Return the point nearest to x at which the normals' products are `change`."""
+        for _ in range(2):  # the second pass undoes the regularisation
+            gaps = change * self._units - self._normals @ x
+            x = x + self._solve(np.concatenate((np.zeros(x.size), gaps)))[: x.size]
+        return x

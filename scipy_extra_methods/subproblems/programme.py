@@ -1,0 +1,52 @@
+"""A quadratic or linear programme."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..matrices import Matrix, block_diagonal, side_by_side
+
+
+@dataclass(slots=True)
+class QP:
+    """Minimise ``x @ hessian @ x / 2 + gradient @ x`` with ``rows @ x <= limits``, in a box.
+
+    The Hessian is positive semidefinite, and zero for a linear programme.
+    """
+
+    hessian: Matrix
+    gradient: Array
+    rows: Matrix
+    limits: Array
+    equality: Mask  # the rows that must hold with equality
+    lower: Array
+    upper: Array
+    price: Array | None = None  # a row may be violated at this cost a unit; inf forbids it
+    scale: Array | None = None  # typical sizes of x; needed if the Hessian's diagonal has zeros
+    limit_error: Array | float = 0.0  # how far rounding may have moved each limit
+    row_error: Array | float = 0.0  # the relative error of each row, as from differences
+    often_violated: bool = False  # paying the prices is the rule, and no last resort
+
+    def widened(
+        self, curvature: Array, cost: Array, columns: Matrix, lower: Array | float = -np.inf
+    ) -> "QP":
+        """Return the programme with further variables, which have no upper bounds."""
+        k = curvature.size
+        return replace(
+            self,
+            hessian=block_diagonal(self.hessian, curvature),
+            gradient=np.concatenate((self.gradient, cost)),
+            rows=side_by_side(self.rows, columns),
+            lower=np.concatenate((self.lower, np.broadcast_to(lower, k))),
+            upper=np.concatenate((self.upper, np.full(k, np.inf))),
+        )
+
+    def with_rows(self, chosen: Indices) -> "QP":
+        """Return the programme with a selection of its rows, which may repeat."""
+        by_row = ("rows", "limits", "equality", "price", "limit_error", "row_error")
+        return replace(
+            self, **{k: getattr(self, k)[chosen] for k in by_row if np.ndim(getattr(self, k))}
+        )
+
+

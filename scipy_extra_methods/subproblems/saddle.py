@@ -1,0 +1,123 @@
+"""Factorising saddle point systems in a way that suits their structure."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsyrk, dtrsm
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array
+from ..matrices import LowRank, Matrix, dense, is_dense
+
+Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
+
+LU_SIZE = 300  # up to here the most stable way is also quick
+SPREAD = 1e-8  # a Hessian whose diagonal is wider than this is not inverted alone
+
+
+def factorised(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solver:
+    """Return a solver for ``[[hessian + diag(shift), rows.T], [rows, -diag(give)]]``.
+
+    Raises `ArithmeticError` if the matrix is singular.
+    """
+    n, m = shift.size, give.size
+    if is_dense(rows) and m > 2 * n and (is_dense(hessian) or isinstance(hessian, LowRank)):
+        return _folded(dense(hessian), shift, rows, give)
+    if isinstance(hessian, LowRank):
+        return _with_low_rank(factorised(None, hessian.base + shift, rows, give), hessian, n + m)
+    if not (is_dense(rows) and (hessian is None or is_dense(hessian))):
+        top = sparse.diags(shift) + (0 if hessian is None else sparse.csr_array(hessian))
+        whole = sparse.bmat([[top, sparse.csr_array(rows).T], [sparse.csr_array(rows), sparse.diags(-give)]], "csc")
+        return _sparse(whole)
+    diagonal = shift if hessian is None else hessian.diagonal() + shift
+    if n + m > LU_SIZE and n and diagonal.min() > SPREAD and (solver := _by_schur(hessian, shift, rows, give)):
+        return solver
+    whole = np.diag(np.concatenate((shift, -give)))
+    whole[:n, :n] += 0.0 if hessian is None else hessian
+    whole[:n, n:], whole[n:, :n] = rows.T, rows
+    factors, pivots, singular = dgetrf(whole.T, overwrite_a=True)
+    if singular:
+        raise ArithmeticError
+    return lambda side: dgetrs(factors, pivots, side)[0]
+
+
+def is_convex_along(hessian: Matrix, rows: Matrix) -> bool:
+    """Tell whether a sparse Hessian is positive definite in the null space of rows of unit length."""
+    rows = sparse.csr_array(rows)
+    give = sparse.diags(np.full(rows.shape[0], -1e-8 / (abs(hessian).max() or 1.0)))
+    whole = sparse.bmat([[hessian, rows.T], [rows, give]], "csc")
+    try:  # without pivoting, the diagonal of U has the signs of the eigenvalues
+        factors = splu(whole, "COLAMD", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    symmetric = np.array_equal(factors.perm_r, factors.perm_c)
+    return symmetric and np.count_nonzero(factors.U.diagonal() > 0) == hessian.shape[0]
+
+
+def _sparse(whole: Matrix) -> Solver:
+    try:
+        return splu(whole, diag_pivot_thresh=0.01, panel_size=1, relax=1).solve
+    except RuntimeError as error:
+        raise ArithmeticError from error
+
+
+def _by_schur(hessian: Array | None, shift: Array, rows: Array, give: Array) -> Solver | None:
+    """Eliminate the variables by Cholesky's method, and then the multipliers."""
+    n = shift.size
+    if hessian is None:
+        half = rows.T / np.sqrt(shift)[:, None]
+    else:
+        root, failed = dpotrf((hessian + np.diag(shift)).T, overwrite_a=True, clean=False)
+        if failed:
+            return None
+        half = dtrsm(1.0, root, rows.T, trans_a=True) if give.size else rows.T
+
+    def inverse(side: Array) -> Array:
+        return (side.T / shift).T if hessian is None else dpotrs(root, side)[0]
+
+    if not give.size:
+        return inverse
+    schur, failed = dpotrf(dsyrk(1.0, half, trans=True) + np.diag(give), overwrite_a=True, clean=False)
+
+    def solve(side: Array) -> Array:
+        multipliers = dpotrs(schur, rows @ inverse(side[:n]) - side[n:])[0]
+        return np.concatenate((inverse(side[:n] - rows.T @ multipliers), multipliers))
+
+    return None if failed else solve
+
+
+def _folded(hessian: Array, shift: Array, rows: Array, give: Array) -> Solver:
+    """Eliminate all but the n stiffest of many rows."""
+    n = shift.size
+    order = np.argpartition(give, n)
+    kept, weights = order[:n], 1 / give
+    weights[kept] = 0
+    inner = factorised(hessian + (rows.T * weights) @ rows, shift, rows[kept], give[kept]) if n else None
+
+    def solve(side: Array) -> Array:
+        top, bottom = side[:n], side[n:]
+        part = inner(np.concatenate((top + rows.T @ (bottom.T * weights).T, bottom[kept]))) if inner else top
+        multipliers = ((rows @ part[:n] - bottom).T * weights).T
+        multipliers[kept] = part[n:]
+        return np.concatenate((part[:n], multipliers))
+
+    return solve
+
+
+def _with_low_rank(base: Solver, hessian: LowRank, size: int) -> Solver:
+    """Apply Woodbury's formula."""
+    vectors, n = hessian.vectors, hessian.base.size
+    if not (len(vectors) and n):
+        return base
+    images = base(np.pad(vectors.T, ((0, size - n), (0, 0))))
+    factors, pivots, singular = dgetrf(np.diag(hessian.signs) + vectors @ images[:n])
+    if singular:
+        raise ArithmeticError
+
+    def solve(side: Array) -> Array:
+        plain = base(side)
+        return plain - images @ dgetrs(factors, pivots, vectors @ plain[:n])[0]
+
+    return solve
