@@ -78,5 +78,8 @@ if __name__ == "__main__":
     }
     print("| Subproblem |", " | ".join(CONVEX), "|\n" + "|---" * (1 + len(CONVEX)) + "|")
     for label, options in variants.items():
-        counts = ([iterations_to_converge(name, a, **options) or "over 3000" for a in ACCURACIES] for name in CONVEX)
+        counts = (
+            [iterations_to_converge(name, a, **options) or "over 3000" for a in ACCURACIES]
+            for name in CONVEX
+        )
         print(f"| {label} |", *(f"{coarse} / {fine} |" for coarse, fine in counts))

@@ -7,9 +7,28 @@ from .interface.catalogue import (
     quasidifferentiable,
     sqp,
 )
+from .interface.compare import compare
 from .problem.semi_infinite import SemiInfiniteConstraint
+from .report.explain import explain
+from .report.plot import plot
 from .status import Status
 from .structure.terms import Compose, Max, Min, Norm1, NormInf
 
-__all__ = ["Compose", "Max", "Min", "Norm1", "NormInf", "SemiInfiniteConstraint", "Status", "feasible_directions", "filter_frames", "pattern_search", "quasidifferentiable", "sqp"]
+__all__ = [
+    "Compose",
+    "Max",
+    "Min",
+    "Norm1",
+    "NormInf",
+    "SemiInfiniteConstraint",
+    "Status",
+    "compare",
+    "explain",
+    "feasible_directions",
+    "filter_frames",
+    "pattern_search",
+    "plot",
+    "quasidifferentiable",
+    "sqp",
+]
 __version__ = "0.1.0"

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -51,10 +52,18 @@ def _flag(value: Any) -> bool:
 
 
 def _workers(value: Any) -> Any:
-    if not callable(value) and not isinstance(value, numbers.Integral):
+    if callable(value) or hasattr(value, "get_executor"):
+        return value
+    if not isinstance(value, numbers.Integral):
         raise TypeError
-    if not callable(value) and not (value == -1 or value > 0):
+    if int(value) < 1 and value != -1:
         raise ValueError
+    return value
+
+
+def _result(value: Any) -> Any:
+    if not (isinstance(value, dict) and "x" in value):
+        raise TypeError
     return value
 
 
@@ -76,7 +85,11 @@ SIZES = Domain(
     _checked(lambda v: np.array(v, dtype=float).ravel(), lambda v: (v > 0) & np.isfinite(v)),
 )
 SEED = Domain("a seed or a `numpy.random.Generator`", np.random.default_rng)
-WORKERS = Domain("a number of processes, -1 for all, or a map-like callable", _workers)
+WORKERS = Domain(
+    "a number of processes, -1 for all, a map-like callable or a Dask client", _workers
+)
+PATH = Domain("a path", os.fsdecode)
+RESULT = Domain("a result of `minimize`", _result)
 
 
 @dataclass(frozen=True)
@@ -103,6 +116,9 @@ class Settings:
     disp: int = option(0, LEVEL, "1 prints a summary, 2 or more also a line for each iteration.")
     history: bool = option(False, FLAG, "Keep the iterates in `result.history`.")
     workers: Any = option(None, WORKERS, "Evaluates batches of points in parallel.")
+    vectorized: bool = option(False, FLAG, "The functions take a point in each column of x.")
+    journal: str | None = option(None, PATH, "A file that keeps every evaluation, to resume from.")
+    warm_start: Any = option(None, RESULT, "An earlier result to go on from; its x replaces x0.")
     rng: Any = option(None, SEED, "Source of random directions; runs repeat without it.")
     textbook: bool = option(False, FLAG, "Turn off what this package adds to the paper.")
     qp_reuse: bool = option(True, FLAG, "Try the last active set before calling cvxopt.")

@@ -19,7 +19,10 @@ print(f"| Solver, form | Solved of {len(PROBLEMS)} | False |\n|---|---|---|")
 row("`quasidifferentiable`, plain", [solve_plain(p, quasidifferentiable)[0] for p in PROBLEMS])
 declared = [solve_declared(p) for p in PROBLEMS]
 row("`quasidifferentiable`, declared", [verdict for verdict, _ in declared])
-row("`quasidifferentiable`, plain, `trace=False`", [solve_plain(p, quasidifferentiable, trace=False)[0] for p in PROBLEMS])
+row(
+    "`quasidifferentiable`, plain, `trace=False`",
+    [solve_plain(p, quasidifferentiable, trace=False)[0] for p in PROBLEMS],
+)
 for peer in ("SLSQP", "COBYLA", "COBYQA"):
     row(f"{peer}, plain", [solve_plain(p, peer)[0] for p in PROBLEMS])
 slacks = map(solve_with_slacks, PROBLEMS)

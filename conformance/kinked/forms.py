@@ -19,7 +19,9 @@ def verdict(problem, x, success):
 
 def solve_plain(problem, method, **options):
     """Solve the problem as a user would write it."""
-    result = minimize(method=method, options=options, **_call(problem, problem.plain, problem.limit))
+    result = minimize(
+        method=method, options=options, **_call(problem, problem.plain, problem.limit)
+    )
     return verdict(problem, result.x, result.success), result
 
 
@@ -28,11 +30,16 @@ def solve_declared(problem):
     points = set()
 
     def declared(side):
-        terms = [weight * kind(_metered(pieces, points, len(problem.x0))) for weight, kind, pieces in side.terms]
+        terms = [
+            weight * kind(_metered(pieces, points, len(problem.x0)))
+            for weight, kind, pieces in side.terms
+        ]
         return Compose(lambda x, *values: side.smooth(x) + sum(values), *terms)
 
     limit = problem.declared_limit and declared(problem.declared_limit)
-    result = minimize(method=quasidifferentiable, **_call(problem, declared(problem.objective), limit))
+    result = minimize(
+        method=quasidifferentiable, **_call(problem, declared(problem.objective), limit)
+    )
     return verdict(problem, result.x, result.success), len(points)
 
 
@@ -50,7 +57,11 @@ def solve_with_slacks(problem):
             first = np.max([s * np.array(pieces(np.array(start[:n]))) for s in signs], axis=0)
             span = slice(len(start), len(start) + (first.size if kind is Norm1 else 1))
             start.extend(first if kind is Norm1 else [first.max()])
-            rows.append(lambda z, f=metered, span=span, signs=signs: np.ravel([s * np.array(f(z[:n])) - z[span] for s in signs]))
+            rows.append(
+                lambda z, f=metered, span=span, signs=signs: np.ravel(
+                    [s * np.array(f(z[:n])) - z[span] for s in signs]
+                )
+            )
             spans.append((abs(weight), span))
         return lambda z: side.smooth(z[:n]) + sum(weight * z[span].sum() for weight, span in spans)
 
@@ -60,7 +71,10 @@ def solve_with_slacks(problem):
     except NotImplementedError:
         return None
     extra = len(start) - n
-    linear = [LinearConstraint(np.pad(c.A, ((0, 0), (0, extra))), c.lb, c.ub) for c in problem.more.get("constraints", ())]
+    linear = [
+        LinearConstraint(np.pad(c.A, ((0, 0), (0, extra))), c.lb, c.ub)
+        for c in problem.more.get("constraints", ())
+    ]
     bounds = problem.more.get("bounds", [(None, None)] * n) + [(None, None)] * extra
     constraints = linear + [NonlinearConstraint(row, -np.inf, 0) for row in rows]
     result = minimize(objective, start, method=sqp, bounds=bounds, constraints=constraints)
@@ -75,4 +89,6 @@ def _metered(function, points, n):
 def _call(problem, objective, limit):
     limits = [NonlinearConstraint(limit, -np.inf, 0)] if limit else []
     constraints = [*problem.more.get("constraints", ()), *limits]
-    return dict(fun=objective, x0=problem.x0, bounds=problem.more.get("bounds"), constraints=constraints)
+    return dict(
+        fun=objective, x0=problem.x0, bounds=problem.more.get("bounds"), constraints=constraints
+    )

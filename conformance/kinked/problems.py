@@ -68,7 +68,11 @@ def crescent(x):
 def rosen_suzuki(x):
     squares = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [1, 2, 1, 2], [1, 1, 1, 0]])
     linear = np.array([[0, 0, 0, 0], [1, -1, 1, -1], [-1, 0, 0, -1], [2, -1, 0, -1]])
-    return [1, 1, 2, 1] @ x**2 + [-5, -5, -21, 7] @ x + 10 * (squares @ x**2 + linear @ x - [0, 8, 10, 5])
+    return (
+        [1, 1, 2, 1] @ x**2
+        + [-5, -5, -21, 7] @ x
+        + 10 * (squares @ x**2 + linear @ x - [0, 8, 10, 5])
+    )
 
 
 def madsen(x):
@@ -85,7 +89,9 @@ def _maxquad_data():
     k = np.arange(1.0, 6)[:, None, None]
     upper = np.triu(np.exp(i / j) * np.cos(i * j), 1) * np.sin(k)
     matrices = upper + upper.swapaxes(1, 2)
-    matrices += np.eye(10) * (i / 10 * np.abs(np.sin(k)) + np.abs(matrices).sum(axis=2, keepdims=True))
+    matrices += np.eye(10) * (
+        i / 10 * np.abs(np.sin(k)) + np.abs(matrices).sum(axis=2, keepdims=True)
+    )
     return matrices, (np.exp(i / k) * np.sin(i * k))[:, :, 0]
 
 
@@ -97,10 +103,15 @@ def fit(name, kind, plain, matrix, data):
     """Return a linear fit, with its least error from a linear programme."""
     (m, n), one = matrix.shape, kind is Norm1
     slack = np.eye(m) if one else np.ones((m, 1))
-    rows, cost = np.block([[matrix, -slack], [-matrix, -slack]]), np.append(np.zeros(n), slack.max(axis=0))
+    rows, cost = (
+        np.block([[matrix, -slack], [-matrix, -slack]]),
+        np.append(np.zeros(n), slack.max(axis=0)),
+    )
     best = linprog(cost, rows, np.append(data, -data), bounds=(None, None)).fun
     residuals = lambda x: matrix @ x - data
-    return Kinked(name, lambda x: plain(residuals(x)), Side([(1, kind, residuals)]), np.zeros(n), best)
+    return Kinked(
+        name, lambda x: plain(residuals(x)), Side([(1, kind, residuals)]), np.zeros(n), best
+    )
 
 
 def _fits():
@@ -109,8 +120,12 @@ def _fits():
     outliers = design @ np.arange(6.0) + rng.standard_cauchy(80)
     return [
         fit("L1 regression", Norm1, lambda r: np.abs(r).sum(), design, outliers),
-        fit("L1 polynomial", Norm1, lambda r: np.linalg.norm(r, 1), np.vander(t, 5), np.sqrt(t + 1)),
-        fit("L1 in a loop", Norm1, lambda r: sum(abs(v) for v in r), design[:15, :3], outliers[:15]),
+        fit(
+            "L1 polynomial", Norm1, lambda r: np.linalg.norm(r, 1), np.vander(t, 5), np.sqrt(t + 1)
+        ),
+        fit(
+            "L1 in a loop", Norm1, lambda r: sum(abs(v) for v in r), design[:15, :3], outliers[:15]
+        ),
         fit("Chebyshev polynomial", NormInf, lambda r: np.abs(r).max(), np.vander(t, 7), np.abs(t)),
         fit("Chebyshev regression", NormInf, lambda r: np.linalg.norm(r, np.inf), design, outliers),
     ]
@@ -122,18 +137,42 @@ def _portfolios():
     held, mean = np.full(n, 1 / n), np.linspace(0.02, 0.12, n)
     returns = mean + 2 * mean * rng.normal(size=(40, n))
     rows = np.block([[-returns, -np.eye(40)]])
-    lp = linprog(np.append(-mean, np.full(40, 3 / 40)), rows, np.zeros(40), [[1] * n + [0] * 40], [1])
+    lp = linprog(
+        np.append(-mean, np.full(40, 3 / 40)), rows, np.zeros(40), [[1] * n + [0] * 40], [1]
+    )
     return [
         # A turnover of 0.3 moves 0.15 from the worst asset to the best.
-        Kinked("turnover limit", lambda w: -mean @ w, Side([], lambda w: -mean @ w), held, -0.07 - 0.015,
-               lambda w: np.abs(w - held).sum() - 0.3, Side([(1, Norm1, lambda w: w - held)], lambda w: -0.3), whole),
+        Kinked(
+            "turnover limit",
+            lambda w: -mean @ w,
+            Side([], lambda w: -mean @ w),
+            held,
+            -0.07 - 0.015,
+            lambda w: np.abs(w - held).sum() - 0.3,
+            Side([(1, Norm1, lambda w: w - held)], lambda w: -0.3),
+            whole,
+        ),
         # A round trip costs 0.07, which only the gaps of 0.10 and 0.08 to the best asset repay.
-        Kinked("trading costs", lambda w: 0.035 * np.sum(abs(w - held)) - mean @ w,
-               Side([(0.035, Norm1, lambda w: w - held)], lambda w: -mean @ w), held, -0.07 - 0.04 / 6, more=whole),
-        Kinked("expected shortfall", lambda w: 3 * np.maximum(-returns @ w, 0).mean() - mean @ w,
-               Side([(1.5 / 40, Norm1, lambda w: returns @ w)], lambda w: -1.5 * (returns @ w).mean() - mean @ w),
-               held, lp.fun, more=whole),
-    ]  # fmt: skip
+        Kinked(
+            "trading costs",
+            lambda w: 0.035 * np.sum(abs(w - held)) - mean @ w,
+            Side([(0.035, Norm1, lambda w: w - held)], lambda w: -mean @ w),
+            held,
+            -0.07 - 0.04 / 6,
+            more=whole,
+        ),
+        Kinked(
+            "expected shortfall",
+            lambda w: 3 * np.maximum(-returns @ w, 0).mean() - mean @ w,
+            Side(
+                [(1.5 / 40, Norm1, lambda w: returns @ w)],
+                lambda w: -1.5 * (returns @ w).mean() - mean @ w,
+            ),
+            held,
+            lp.fun,
+            more=whole,
+        ),
+    ]
 
 
 def _distance(*target):
@@ -146,30 +185,82 @@ def _others():
     target = np.array([3.0, -0.4, 0.2, -2.0])
     return [
         # The nearest side of the square is 0.3 away.
-        Kinked("keep-out square", _distance(0.7, 0.2), Side([], _distance(0.7, 0.2)), [3.0, 0.5], 0.09,
-               lambda x: 1 - np.abs(x).max(), Side([(1, Min, outside)])),
+        Kinked(
+            "keep-out square",
+            _distance(0.7, 0.2),
+            Side([], _distance(0.7, 0.2)),
+            [3.0, 0.5],
+            0.09,
+            lambda x: 1 - np.abs(x).max(),
+            Side([(1, Min, outside)]),
+        ),
         # The discs of radius 2**0.5 cross at (0, 1).
-        Kinked("keep-out discs", _distance(0, 0.8), Side([], _distance(0, 0.8)), [0.5, 3.0], 0.04,
-               lambda x: 2 - min(discs(x)), Side([(-1, Min, discs)], lambda x: 2.0)),
+        Kinked(
+            "keep-out discs",
+            _distance(0, 0.8),
+            Side([], _distance(0, 0.8)),
+            [0.5, 3.0],
+            0.04,
+            lambda x: 2 - min(discs(x)),
+            Side([(-1, Min, discs)], lambda x: 2.0),
+        ),
         # Each entry goes to -1/2 or 1/2, where it adds -1/4. The start is on every kink.
-        Kinked("concave kinks at the start", lambda x: x @ x - np.abs(x).sum(),
-               Side([(-1, Norm1, lambda x: x)], lambda x: x @ x), np.zeros(8), -2),
+        Kinked(
+            "concave kinks at the start",
+            lambda x: x @ x - np.abs(x).sum(),
+            Side([(-1, Norm1, lambda x: x)], lambda x: x @ x),
+            np.zeros(8),
+            -2,
+        ),
         # The larger entry has 2 |x| - |x| + (x - 2)**2, least at 3/2; the other stays at zero.
-        Kinked("difference of maxima", lambda x: 2 * np.abs(x).sum() - np.abs(x).max() + _distance(2, 0.3)(x),
-               Side([(2, Norm1, lambda x: x), (-1, NormInf, lambda x: x)], _distance(2, 0.3)), [0.0, 0.0], 1.84),
+        Kinked(
+            "difference of maxima",
+            lambda x: 2 * np.abs(x).sum() - np.abs(x).max() + _distance(2, 0.3)(x),
+            Side([(2, Norm1, lambda x: x), (-1, NormInf, lambda x: x)], _distance(2, 0.3)),
+            [0.0, 0.0],
+            1.84,
+        ),
         # Soft thresholding leaves (2.5, 0, 0, -1.5).
-        Kinked("lasso", lambda x: np.sum((x - target) ** 2) + np.abs(x).sum(),
-               Side([(1, Norm1, lambda x: x)], _distance(*target)), np.zeros(4), 4.7),
+        Kinked(
+            "lasso",
+            lambda x: np.sum((x - target) ** 2) + np.abs(x).sum(),
+            Side([(1, Norm1, lambda x: x)], _distance(*target)),
+            np.zeros(4),
+            4.7,
+        ),
         # Beyond 1 the clipped term is constant, so the solution stays on that kink.
-        Kinked("clipped reward", lambda x: x @ x - 3 * np.clip(x, -5, 1).sum(),
-               Side([(1.5, Norm1, lambda x: x - 1), (-1.5, Norm1, lambda x: x + 5)], lambda x: x @ x + 18), [0.0, 2, -1], -6),
-        Kinked("Mifflin 1", lambda x: -x[0] + 20 * max(x @ x - 1, 0),
-               Side([(20, Max, lambda x: [x @ x - 1, 0])], lambda x: -x[0]), [0.8, 0.6], -1),
-        Kinked("Mifflin 2", lambda x: -x[0] + 2 * (x @ x - 1) + 1.75 * abs(x @ x - 1),
-               Side([(1.75, Norm1, lambda x: [x @ x - 1])], lambda x: 2 * (x @ x - 1) - x[0]), [-1.0, -1], -1),
-        Kinked("kinked Rosenbrock", lambda x: 8 * abs(x[0] ** 2 - x[1]) + (1 - x[0]) ** 2,
-               Side([(8, Norm1, lambda x: [x[0] ** 2 - x[1]])], lambda x: (1 - x[0]) ** 2), [-1.0, 1], 0),
-    ]  # fmt: skip
+        Kinked(
+            "clipped reward",
+            lambda x: x @ x - 3 * np.clip(x, -5, 1).sum(),
+            Side(
+                [(1.5, Norm1, lambda x: x - 1), (-1.5, Norm1, lambda x: x + 5)],
+                lambda x: x @ x + 18,
+            ),
+            [0.0, 2, -1],
+            -6,
+        ),
+        Kinked(
+            "Mifflin 1",
+            lambda x: -x[0] + 20 * max(x @ x - 1, 0),
+            Side([(20, Max, lambda x: [x @ x - 1, 0])], lambda x: -x[0]),
+            [0.8, 0.6],
+            -1,
+        ),
+        Kinked(
+            "Mifflin 2",
+            lambda x: -x[0] + 2 * (x @ x - 1) + 1.75 * abs(x @ x - 1),
+            Side([(1.75, Norm1, lambda x: [x @ x - 1])], lambda x: 2 * (x @ x - 1) - x[0]),
+            [-1.0, -1],
+            -1,
+        ),
+        Kinked(
+            "kinked Rosenbrock",
+            lambda x: 8 * abs(x[0] ** 2 - x[1]) + (1 - x[0]) ** 2,
+            Side([(8, Norm1, lambda x: [x[0] ** 2 - x[1]])], lambda x: (1 - x[0]) ** 2),
+            [-1.0, 1],
+            0,
+        ),
+    ]
 
 
 _ALTERNATING = np.arange(1.0, 21) * np.repeat([1, -1], 10)
@@ -184,12 +275,32 @@ PROBLEMS = [
     minimax("Crescent", crescent, [-1.5, 2], 0),
     minimax("Rosen-Suzuki", rosen_suzuki, np.zeros(4), -44),
     minimax("Madsen", madsen, [3.0, 1], 0.6164324, lambda x: np.abs(madsen(x)).max(), NormInf),
-    minimax("EXP", rational_exp, [0.5, 0, 0, 0, 0], 1.2237125e-4, lambda x: abs(rational_exp(x)).max(), NormInf),
+    minimax(
+        "EXP",
+        rational_exp,
+        [0.5, 0, 0, 0, 0],
+        1.2237125e-4,
+        lambda x: abs(rational_exp(x)).max(),
+        NormInf,
+    ),
     minimax("Maxquad", maxquad, np.ones(10), -0.8414083),
     minimax("Maxq", lambda x: x**2, _ALTERNATING, 0),
     minimax("Maxl", lambda x: x, _ALTERNATING, 0, lambda x: np.max(np.abs(x)), NormInf),
-    minimax("Goffin", lambda x: 50 * x - x.sum(), np.arange(50) - 24.5, 0, lambda x: 50 * x.max() - x.sum()),
-    minimax("L1 Hilbert", lambda x: _HILBERT @ x, np.ones(8), 0, lambda x: abs(_HILBERT @ x).sum(), Norm1),
+    minimax(
+        "Goffin",
+        lambda x: 50 * x - x.sum(),
+        np.arange(50) - 24.5,
+        0,
+        lambda x: 50 * x.max() - x.sum(),
+    ),
+    minimax(
+        "L1 Hilbert",
+        lambda x: _HILBERT @ x,
+        np.ones(8),
+        0,
+        lambda x: abs(_HILBERT @ x).sum(),
+        Norm1,
+    ),
     *_fits(),
     *_portfolios(),
     *_others(),

@@ -24,15 +24,24 @@ def sharpe(n):
         x0=np.full(n, 1 / n),
         jac=jac,
         bounds=Bounds(0, 3 / n),
-        constraints=[LinearConstraint(np.ones((1, n)), 1, 1), LinearConstraint(sectors, -np.inf, 0.12)],
+        constraints=[
+            LinearConstraint(np.ones((1, n)), 1, 1),
+            LinearConstraint(sectors, -np.inf, 0.12),
+        ],
     )
 
 
 def balls(n):
     """A smooth convex objective inside n / 2 balls, with a dense Jacobian."""
     rng = np.random.default_rng(0)
-    centres, target, weights = rng.normal(size=(n // 2, n)), 2 * rng.normal(size=n), rng.uniform(1, 10, n)
-    inside = NonlinearConstraint(lambda x: x @ x - 2 * centres @ x, -np.inf, 0.1 * n, lambda x: 2 * (x - centres))
+    centres, target, weights = (
+        rng.normal(size=(n // 2, n)),
+        2 * rng.normal(size=n),
+        rng.uniform(1, 10, n),
+    )
+    inside = NonlinearConstraint(
+        lambda x: x @ x - 2 * centres @ x, -np.inf, 0.1 * n, lambda x: 2 * (x - centres)
+    )
     return dict(
         fun=lambda x: weights @ np.sqrt(1 + (x - target) ** 2),
         x0=np.zeros(n),
@@ -42,13 +51,21 @@ def balls(n):
 
 
 def grid(m):
-    """The 20 coefficients nearest to a target whose polynomial p has p**2 + p / 2 <= 1 on a grid."""
+    """The polynomial p of 20 coefficients nearest to a target, with p**2 + p / 2 <= 1 on a grid."""
     basis = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, m), 19)
     target = np.random.default_rng(0).normal(size=20)
     rows = NonlinearConstraint(
-        lambda x: (basis @ x) * (basis @ x + 0.5), -np.inf, 1, lambda x: (2 * basis @ x + 0.5)[:, None] * basis
+        lambda x: (basis @ x) * (basis @ x + 0.5),
+        -np.inf,
+        1,
+        lambda x: (2 * basis @ x + 0.5)[:, None] * basis,
     )
-    return dict(fun=lambda x: (x - target) @ (x - target), x0=np.zeros(20), jac=lambda x: 2 * (x - target), constraints=[rows])
+    return dict(
+        fun=lambda x: (x - target) @ (x - target),
+        x0=np.zeros(20),
+        jac=lambda x: 2 * (x - target),
+        constraints=[rows],
+    )
 
 
 def control(n, hessians=True, jacobian=True):
@@ -68,7 +85,9 @@ def control(n, hessians=True, jacobian=True):
         jac=lambda x: weights * (x - target),
         hess=(lambda x: sparse.diags(weights)) if hessians else None,
         bounds=Bounds(-limit, limit),
-        constraints=[NonlinearConstraint(lambda x: change @ x[:k] + h * (x[:k] ** 3 - x[k:]), 0, 0, **given)],
+        constraints=[
+            NonlinearConstraint(lambda x: change @ x[:k] + h * (x[:k] ** 3 - x[k:]), 0, 0, **given)
+        ],
     )
 
 
@@ -86,7 +105,10 @@ def black_box(n):
     return dict(
         fun=lambda x: np.sqrt(1 + (x - target) ** 2).sum() + np.diff(x) @ np.diff(x) / 4,
         x0=np.zeros(n),
-        constraints=[NonlinearConstraint(lambda x: x @ x, -np.inf, n / 8), LinearConstraint(np.ones((1, n)), 1, np.inf)],
+        constraints=[
+            NonlinearConstraint(lambda x: x @ x, -np.inf, n / 8),
+            LinearConstraint(np.ones((1, n)), 1, np.inf),
+        ],
     )
 
 

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import largest
@@ -20,14 +19,15 @@ MAX_RESTARTS = 50  # each needs a reason, so this is only a backstop
 class Run:
     """One call of a method."""
 
-    def __init__(self, judge: Judge[Any], callback: Callback | None, errors: Any) -> None:
+    def __init__(self, judge: Judge[Any], callback: Callback | None) -> None:
         self.judge, self.problem, self.settings = judge, judge.problem, judge.settings
         self.began = time.perf_counter()
         self.nit = 0
         self.history: list[OptimizeResult] = []
         self.progress = Progress(self.settings.disp)
-        self._callback, self._errors = callback, errors
-        self._watched = callback is not None or self.settings.history or self.settings.disp > 1
+        self._callback = callback
+        self.trace: list[tuple[int, float, float, float]] = []  # nfev, fun, maxcv, measure
+        self._watched = callback is not None or self.settings.history or self.settings.disp
         self._previous: Point | None = None
         maxiter = self.settings.maxiter
         self._maxiter = judge.default_maxiter() if maxiter is None else maxiter
@@ -68,6 +68,8 @@ class Run:
         if repeated:
             return None
         self.nit += not first
+        calls = self.problem.evaluator.calls[0]
+        self.trace.append((calls, point.f, largest(point.violation), self.judge.measure()))
         if self._watched:
             self._show(point, first)
         return self.judge.target_or_divergence(point)
@@ -75,11 +77,19 @@ class Run:
     def _show(self, point: Point, first: bool) -> None:
         if self.settings.history:
             self.history.append(self._state(point))
-        self.progress.line(self._state(point))
-        if self._callback is not None and not first:
-            with np.errstate(**self._errors):
-                if self._callback(self._state(point)):
-                    raise Stop(Status.CALLBACK)
+        self.progress.show(self._state(point), self._share())
+        if (
+            self._callback
+            and not first
+            and self.problem.evaluator.call(self._callback, self._state(point))
+        ):
+            raise Stop(Status.CALLBACK)
+
+    def _share(self) -> float:
+        """Return how much of its nearest limit the run has used."""
+        evaluator, seconds = self.problem.evaluator, time.perf_counter() - self.began
+        spent = seconds / self.settings.maxtime if self.settings.maxtime else 0.0
+        return max(self.nit / max(self._maxiter, 1), evaluator.calls[0] / evaluator.maxfev, spent)
 
     def _state(self, point: Point) -> OptimizeResult:
         maxcv = largest(point.violation)
@@ -92,5 +102,6 @@ class Run:
             niter=self.nit,
             nfev=self.problem.evaluator.calls[0],
             execution_time=time.perf_counter() - self.began,
-            **self.judge.progress_fields(),
+            njev=self.problem.derivatives.count,
+            **{self.judge.measured: self.trace[-1][-1]},
         )

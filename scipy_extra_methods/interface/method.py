@@ -1,6 +1,7 @@
 """The object that a user passes as ``method=``."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import all_finite
 from ..problem.evaluator import Evaluator
+from ..problem.gateway import Gateway
+from ..problem.journal import Journal
 from ..problem.problem import Problem
-from ..problem.workers import mapper_for
+from ..problem.workers import workers_for
 from ..settings import Settings
 from ..verdict.judge import Judge
 from .callback import adapt_callback
 from .driver import Run
 from .options import read_options
-from .result import not_started, result_of
-from .translate import translate
+from .result import best_so_far, not_started, result_of
+from .translate import restarted, translate
 
 # shgo, statsmodels and qiskit hand bounds, constraints and jac only to methods whose name they
 # know. All of them know this one.
@@ -60,15 +63,27 @@ class Method:
         settings = read_options(self._settings, options)
         model = translate(fun, x0, args, (jac, hess, hessp), bounds, constraints)
         observer = adapt_callback(callback)
+        if settings.warm_start is not None:
+            model = restarted(model, settings.warm_start["x"])
         if not all_finite(np.clip(model.x0, model.lower, model.upper)):
             return not_started(model, self.__name__)
-        errors = np.geterr()
-        # Overflow and NaN are expected in here; the user's code keeps its own rules.
-        with mapper_for(settings.workers, model) as mapper, np.errstate(all="ignore"):
-            evaluator = Evaluator(model, settings, mapper, errors)
-            problem = Problem(model, settings, evaluator, self._judge.needs)
-            run = Run(self._judge(problem, settings), observer, errors)
-            return result_of(run, run.drive(self._iterate), self.__name__)
+        model = model.vectorized() if settings.vectorized else model
+        with ExitStack() as stack:
+            workers, journal = stack.enter_context(workers_for(settings.workers, model)), None
+            if settings.journal is not None:
+                journal = stack.enter_context(closing(Journal(settings.journal, model)))
+            evaluator = Evaluator(model, settings, Gateway(workers, journal, settings.maxtime))
+            # Overflow and NaN are expected in here; the gateway gives user code its own rules.
+            stack.enter_context(np.errstate(all="ignore"))
+            run = Run(
+                self._judge(Problem(model, settings, evaluator, self._judge.needs), settings),
+                observer,
+            )
+            try:
+                return result_of(run, run.drive(self._iterate), self.__name__)
+            except KeyboardInterrupt as interrupt:
+                interrupt.result = best_so_far(run, self.__name__)  # type: ignore[attr-defined]
+                raise
 
     def lower(self) -> "Method":
         """Return the method itself, for callers that treat it as a name."""

@@ -9,7 +9,9 @@ from scipy.optimize import OptimizeResult
 from ..arrays import Array, largest, norm_inf
 from ..methods.iterate import Iterate
 from ..problem.model import Function, Model
+from ..problem.point import Point
 from ..problem.problem import Problem
+from ..report.details import Details
 from ..status import Status, Stop
 from .driver import Run
 
@@ -57,6 +59,8 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         nqp=problem.qp.count,
         nqp_reused=problem.qp.reused,
         method=method,
+        state=run.judge.state(),
+        details=_details(run, point),
         # trust-constr's names
         niter=run.nit,
         nhev=problem.hessians.calls[0],
@@ -68,11 +72,52 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         execution_time=time.perf_counter() - run.began,
     )
     if semi_infinite := problem.model.semi_infinite():
-        result.update(worst_t=[evaluator.call(maxima.worst, x) for maxima in semi_infinite])
+        result.update(
+            worst_t=[
+                float(
+                    evaluator.gateway.one(f"worst t {k}{evaluator.edition}", maxima.worst, x)["t"]
+                )
+                for k, maxima in enumerate(semi_infinite)
+            ]
+        )
     if run.settings.history:
         result.update(history=run.history)
     run.progress.summary(result)
     return result
+
+
+def best_so_far(run: Run, method: str) -> OptimizeResult | None:
+    """Return the best point of a run that was interrupted, without calling any user code."""
+    point = run.judge.feasibility.best_seen()
+    if point is None:
+        return None
+    return OptimizeResult(
+        x=run.problem.expand(point.x).copy(),
+        fun=point.f,
+        maxcv=largest(point.violation),
+        success=False,
+        message="The run was interrupted.",
+        nit=run.nit,
+        nfev=run.problem.evaluator.calls[0],
+        method=method,
+    )
+
+
+def _details(run: Run, point: Point) -> Details:
+    problem, rows, conflict = run.problem, run.problem.rows, run.judge.conflict
+    return Details(
+        names=[constraint.name for constraint in rows.constraints],
+        slices=rows.slices,
+        limits=(rows.lower, rows.upper),
+        bounds=(problem.model.lower, problem.model.upper),
+        source=rows.source,
+        sign=rows.sign,
+        c=point.c,
+        tolerance=run.judge.feasibility.tolerance(False),
+        conflict=[] if conflict is None else conflict.tolist(),
+        measured=run.judge.measured,
+        trace=run.trace,
+    )
 
 
 def _verdict(stop: Stop, *remarks: str) -> dict[str, Any]:
@@ -106,9 +151,15 @@ def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, A
     v = problem.rows.per_body(iterate.multipliers)
     if problem.n < problem.free.size:  # fixed variables are never differenced
         fixed = ~problem.free
-        linear, weights = problem.rows.linear_bodies, np.append(1.0, problem.rows.per_output(iterate.multipliers))
+        linear, weights = (
+            problem.rows.linear_bodies,
+            np.append(1.0, problem.rows.per_output(iterate.multipliers)),
+        )
         gradient[fixed] = problem.derivatives.along_fixed(point, np.eye(1, weights.size)[0])
-        forces[fixed] = -problem.derivatives.along_fixed(point, weights) - (v[: linear.shape[0]] @ linear)[fixed]
+        forces[fixed] = (
+            -problem.derivatives.along_fixed(point, weights)
+            - (v[: linear.shape[0]] @ linear)[fixed]
+        )
     return {
         "jac": gradient,
         "optimality": norm_inf(residual),

@@ -39,6 +39,14 @@ def translate(
     return Model(objective, translated, start, lower, upper, bounds is not None)
 
 
+def restarted(model: Model, x: Any) -> Model:
+    """Return the model with the x of an earlier result as its start."""
+    start = as_floats(x, "warm_start.x")
+    if start.shape != model.x0.shape:
+        raise ValueError(f"warm_start has {start.size} variables, but x0 has {model.x0.size}.")
+    return replace(model, x0=start)
+
+
 def _limits(values: Any, sign: float, name: str) -> Array:
     """Read lower (sign -1) or upper (sign 1) limits; NaN and huge numbers mean no limit."""
     limits = as_floats(values, name).ravel()
@@ -133,9 +141,7 @@ def _semi_infinite(item: SemiInfiniteConstraint, name: str, n: int) -> Constrain
     _function(name, item.fun, item.jac, ())
     ends = as_floats(item.interval, f"{name}.interval")
     if ends.shape != (2,) or not (all_finite(ends) and ends[0] <= ends[1]):
-        raise ValueError(
-            f"{name}.interval must be two finite numbers in order, not {ends}."
-        )
+        raise ValueError(f"{name}.interval must be two finite numbers in order, not {ends}.")
     lower, upper = _limits(item.lb, -1, f"{name}.lb"), _limits(item.ub, 1, f"{name}.ub")
     if lower.size != 1 or upper.size != 1 or lower > upper:
         raise ValueError(f"{name} needs one lb and one ub, in order; what varies belongs in fun.")
@@ -155,7 +161,7 @@ def _hessian(hess: Any, name: str) -> Any:
         return None
     if not (callable(hess) or (isinstance(hess, str) and hess in SCHEMES)):
         raise ValueError(
-            f"{name} must be callable, a HessianUpdateStrategy or one of {SCHEMES}, not {hess!r:.60}."
+            f"{name} must be callable, an update strategy or one of {SCHEMES}, not {hess!r:.60}."
         )
     return hess
 

@@ -56,7 +56,7 @@ class DampedBFGS(Metric):
         """Learn from the `change` in the Lagrangian's gradient over a `step` (Powell, (3.40))."""
         matrix = self.matrix
         predicted = matrix @ step
-        expected, found = step @ predicted, step @ change
+        expected, found = float(step @ predicted), float(step @ change)
         if not expected > 0:
             return
         if self._self_scaling and 0 < found < expected:
@@ -82,7 +82,7 @@ class LimitedBFGS(DampedBFGS):
     def update(self, step: Array, change: Array) -> None:
         """Remember a step and the change in the Lagrangian's gradient, and rebuild the matrix."""
         predicted = self.matrix @ step
-        expected, found = step @ predicted, step @ change
+        expected, found = float(step @ predicted), float(step @ change)
         if not (expected > 0 and all_finite(change)):
             return
         if found < DAMPING * DEEPEST_CUT * expected:
@@ -91,7 +91,10 @@ class LimitedBFGS(DampedBFGS):
         # Gilbert and Lemaréchal's diagonal: that of the update of the last one, after scaling it.
         base = self.matrix.base * (change**2 @ (1 / self.matrix.base)) / found
         base = base + change**2 / found - (base * step) ** 2 / (step**2 @ base) * (1 - 1e-8)
-        vectors, signs = np.empty((2 * len(self._pairs), step.size)), np.tile((1.0, -1.0), len(self._pairs))
+        vectors, signs = (
+            np.empty((2 * len(self._pairs), step.size)),
+            np.tile((1.0, -1.0), len(self._pairs)),
+        )
         for k, (old_step, old_change) in enumerate(self._pairs):
             image = LowRank(base, vectors[: 2 * k], signs[: 2 * k]) @ old_step
             vectors[2 * k] = old_change / np.sqrt(old_step @ old_change)

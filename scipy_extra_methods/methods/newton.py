@@ -34,7 +34,9 @@ class ExactHessian(Metric):
         self._shift = 0.0
         self.matrix = DampedBFGS.at(point).matrix
         multipliers, held = np.zeros(problem.rows.count), np.zeros(problem.n, bool)
-        if problem.rows.count > problem.rows.linear_count and is_dense(point.jacobian):  # the first multipliers come from a step that is not taken
+        if problem.rows.count > problem.rows.linear_count and is_dense(
+            point.jacobian
+        ):  # the first multipliers come from a step that is not taken
             qp = programme(problem, point, self.matrix)
             qp.price = self._variation / (point.row_size + point.violation + TINY) * 10
             if first := problem.qp.solve(qp):
@@ -80,7 +82,9 @@ class ExactHessian(Metric):
         floor = self._floor * max(norm_inf(point.gradient * size), 1e-12 * self._variation)
         if is_dense(hessian):
             active = problem.rows.equality | ((multipliers if latest is None else latest) != 0)
-            normals = np.concatenate((dense(point.jacobian[active]) * size, np.eye(size.size)[held]))
+            normals = np.concatenate(
+                (dense(point.jacobian[active]) * size, np.eye(size.size)[held])
+            )
             hessian = convexified(hessian, normals, floor)
         else:
             equalities = scaled(point.jacobian[problem.rows.equality], None, size)

@@ -55,9 +55,15 @@ class Derivatives:
         for k, function in enumerate(functions):
             if function.sparsity is not None and function.sparsity.shape[0] != evaluator.sizes[k]:
                 raise ValueError(
-                    f"{function.name}.finite_diff_jac_sparsity has {function.sparsity.shape[0]} rows, but its fun gives {evaluator.sizes[k]}."
+                    f"{function.name}.finite_diff_jac_sparsity has {function.sparsity.shape[0]} "
+                    f"rows, but its fun gives {evaluator.sizes[k]}."
                 )
-            if function.sparsity is not None and function.jac is None and problem.n and not problem.guarded:
+            if (
+                function.sparsity is not None
+                and function.jac is None
+                and problem.n
+                and not problem.guarded
+            ):
                 self._grouped[k] = GroupedDifferences(problem.restrict(function.sparsity))
         self._last: LinearizedPoint | None = None
         self._calibrated = False
@@ -78,7 +84,11 @@ class Derivatives:
             wanted = [k for k in wanted if k not in self.tracer.kinked]
         if not is_finite(slopes):  # as a square root's is at zero: differences may still serve
             parts = problem.evaluator.slices
-            wanted = [k for k in problem.evaluator.everything if k in wanted or not is_finite(slopes[parts[k]])]
+            wanted = [
+                k
+                for k in problem.evaluator.everything
+                if k in wanted or not is_finite(slopes[parts[k]])
+            ]
         plain = is_dense(slopes) and not self._grouped
         if wanted and not plain:
             slopes = self._by_blocks(slopes, point, wanted)
@@ -87,7 +97,9 @@ class Derivatives:
         if not self._calibrated:
             self._calibrated = True
             self._calibrate(slopes, point, wanted if plain else [])
-        self._last = self.assemble(point, slopes, self.steps(point.x) if wanted or self.differenced else None)
+        self._last = self.assemble(
+            point, slopes, self.steps(point.x) if wanted or self.differenced else None
+        )
         self._last.kinks = kinks
         return self._last
 
@@ -104,7 +116,9 @@ class Derivatives:
         if shape[0] * shape[1] <= SMALL or not self._problem.may_be_sparse:
             return self.assemble(point, np.full(shape, np.nan), None)
         unknown = np.full(shape[1], np.nan)  # the rows' slopes are left out, for their size
-        return self.assemble(point, stacked(unknown[None], sparse.csr_array((shape[0] - 1, shape[1]))), None)
+        return self.assemble(
+            point, stacked(unknown[None], sparse.csr_array((shape[0] - 1, shape[1]))), None
+        )
 
     def of_constraints(self, point: Point) -> LinearizedPoint:
         """Return the point with its constraints' derivatives, and zero for the objective's."""
@@ -116,7 +130,7 @@ class Derivatives:
         return self.assemble(point, np.nan_to_num(slopes, posinf=0, neginf=0), None)
 
     def along_fixed(self, point: Point, weights: Array) -> Array:
-        """Return the weighted outputs' slopes along the fixed variables; NaN unless all are given."""
+        """Return a weighted sum's slopes along the fixed variables; NaN unless all are given."""
         problem = self._problem
         slopes = None
         if self._unrestricted is not None and self._unrestricted[0] is point.x:
@@ -176,7 +190,12 @@ class Derivatives:
 
     def start_over(self) -> None:
         """Go back to short forward differences, and forget the noise: it was made by kinks."""
-        self.central, self._central_step, self.measured_at, self._last = False, CENTRAL_STEP, None, None
+        self.central, self._central_step, self.measured_at, self._last = (
+            False,
+            CENTRAL_STEP,
+            None,
+            None,
+        )
         self.noise = np.zeros(self.noise.size)
 
     def turn_central(self) -> bool:
@@ -260,16 +279,21 @@ class Derivatives:
         return all_finite(slopes)
 
     def _by_blocks(self, slopes: Matrix, point: Point, wanted: Sequence[int]) -> Matrix:
-        """Return the slopes with differences put in, by groups of columns where a pattern is known."""
+        """Return the slopes with differences put in, by groups of columns where possible."""
         problem, parts = self._problem, self._problem.evaluator.slices
         blocks, box = [slopes[part] for part in parts], (problem.lower, problem.upper)
         if ungrouped := [k for k in wanted if k not in self._grouped]:
-            found, owner = self._slopes(point, ungrouped).first, np.repeat(range(len(parts)), problem.evaluator.sizes)
+            found, owner = (
+                self._slopes(point, ungrouped).first,
+                np.repeat(range(len(parts)), problem.evaluator.sizes),
+            )
             for k in ungrouped:
                 blocks[k] = found[owner[self._outputs_of(ungrouped)] == k]
         for k in sorted(set(wanted) - set(ungrouped)):
             sample = partial(problem.sample, wanted=[k], chosen=self._outputs_of([k]))
-            blocks[k] = self._grouped[k](sample, point.x, point.outputs[parts[k]], self.steps(point.x), box, self.central)
+            blocks[k] = self._grouped[k](
+                sample, point.x, point.outputs[parts[k]], self.steps(point.x), box, self.central
+            )
         return stacked(*blocks) if problem.may_be_sparse else stacked(*map(dense, blocks))
 
     def _fill_from_inside(self, slopes: Array, point: Point) -> None:

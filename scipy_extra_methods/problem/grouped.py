@@ -16,14 +16,27 @@ class GroupedDifferences:
         self._pattern = sparse.coo_array(pattern)
         self.groups = _coloured(sparse.csc_array(pattern))
 
-    def __call__(self, sample: Sampler, x: Array, outputs: Array, steps: Array, box: tuple[Array, Array], central: bool) -> Any:
+    def __call__(
+        self,
+        sample: Sampler,
+        x: Array,
+        outputs: Array,
+        steps: Array,
+        box: tuple[Array, Array],
+        central: bool,
+    ) -> Any:
         """Return the Jacobian. Each variable moves towards the bound that leaves it more room."""
         (lower, upper), count = box, int(self.groups.max()) + 1
         steps = np.minimum(steps, (upper - lower) / 8) * np.where(upper - x >= x - lower, 1, -1)
         steps = (x + steps) - x
         room, origin = np.full(count, 4.0), np.zeros(count)
         slopes = differentiate(
-            lambda amounts: sample(x + amounts[:, self.groups] * steps), origin, outputs, room / 4, (origin, room), central
+            lambda amounts: sample(x + amounts[:, self.groups] * steps),
+            origin,
+            outputs,
+            room / 4,
+            (origin, room),
+            central,
         ).first
         rows, columns = self._pattern.row, self._pattern.col
         entries = slopes[rows, self.groups[columns]] / steps[columns]

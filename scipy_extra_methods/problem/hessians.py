@@ -1,5 +1,6 @@
 """Second derivatives, in all the forms that trust-constr takes."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..arrays import Array
 from ..matrices import Matrix, as_matrix, dense, is_dense, suited
 from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
+from .journal import Data, digest
 from .model import Function
 
 if TYPE_CHECKING:
@@ -39,15 +41,22 @@ class Hessians:
         for k in self.given:
             if (v := weights[evaluator.slices[k]]).any():
                 self.calls[k] += 1
-                part = evaluator.call(self._one, evaluator.functions[k], full, v)
+                function = evaluator.functions[k]
+                call = f"hess of {function.name}, weights {digest(v)}"
+                part = evaluator.gateway.one(call, partial(self._record, function, v), full)["hess"]
                 part = part if problem.may_be_sparse else dense(part)
                 alike = total is None or is_dense(total) == is_dense(part)
-                total = part if total is None else total + part if alike else dense(total) + dense(part)
+                total = (
+                    part if total is None else total + part if alike else dense(total) + dense(part)
+                )
         if total is None:
             return suited(sparse.csr_array((problem.n, problem.n)))
         total = problem.restrict(problem.restrict(total).T)
         total = (total + total.T) / 2
         return total if is_dense(total) else sparse.csr_array(total)
+
+    def _record(self, function: Function, v: Array, x: Array) -> Data:
+        return {"hess": self._one(function, x, v)}
 
     def _one(self, function: Function, x: Array, v: Array) -> Matrix:
         objective = function.name == "fun"

@@ -31,16 +31,26 @@ def refuse_if_too_large(model: Model, sizes: list[int], needs: Needs) -> None:
 
     `sizes` holds the number of values of each nonlinear constraint, as far as that is known.
     """
-    n, functions = model.x0.size, [c.body for c in model.constraints if isinstance(c.body, Function)]
+    n, functions = (
+        model.x0.size,
+        [c.body for c in model.constraints if isinstance(c.body, Function)],
+    )
     if needs.may_be_sparse:
-        rows = sum(size for size, f in zip(sizes, functions, strict=False) if f.jac is None and f.sparsity is None)
+        rows = sum(
+            size
+            for size, f in zip(sizes, functions, strict=False)
+            if f.jac is None and f.sparsity is None
+        )
         advice = "Give each large constraint a sparse `jac`, or `finite_diff_jac_sparsity`."
     else:
-        rows = sum(sizes) + sum(c.size for c in model.constraints if not isinstance(c.body, Function))
+        rows = sum(sizes) + sum(
+            c.size for c in model.constraints if not isinstance(c.body, Function)
+        )
         advice = "Use method=sqp with sparse Jacobians."
     entries = COPIES * rows * n + needs.has_models * (4 * sum(sizes) + 50) * n**2
     if entries > 2**24 and 8 * entries > physical_memory():
         raise MemoryError(
             f"With {n} variables and {rows} dense rows this method needs about "
-            f"{8 * entries / 2**30:.0f} GiB, and the machine has {physical_memory() / 2**30:.0f}. {advice}"
+            f"{8 * entries / 2**30:.0f} GiB, and the machine has "
+            f"{physical_memory() / 2**30:.0f}. {advice}"
         )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array, Mask, as_floats
 from ..matrices import Matrix, as_matrix, dense, is_dense
 from .semi_infinite import CellMaxima
@@ -19,6 +21,7 @@ class Function:
     args: tuple[Any, ...] = ()
     hess: Any = None  # a callable, or the name of a scheme for differences of `jac`
     hessp: Any = None
+    vectorized: bool = False  # `fun` takes a point in each column
     sparsity: Any = None  # where the Jacobian may be nonzero, as a sparse matrix
 
     @property
@@ -30,7 +33,21 @@ class Function:
 
     def values(self, x: Array) -> Array:
         """Call the function on a copy of x."""
+        if self.vectorized:
+            return self.values_at_each(x[None])[0]
         return as_floats(self.fun(x.copy(), *self.args), f"The values of {self.name}").ravel()
+
+    def values_at_each(self, points: Array) -> list[Array]:
+        """Return the values at a stack of points, from one call if the function is vectorised."""
+        if not (self.vectorized and len(points)):
+            return [self.values(x) for x in points]
+        values = as_floats(self.fun(points.T.copy(), *self.args), f"The values of {self.name}")
+        if np.atleast_1d(values).shape[-1] != len(points) or values.ndim > 2:
+            raise ValueError(
+                f"With vectorized=True, {self.name} gets x of shape {points.T.shape} and must "
+                f"return a column for each, but returned shape {values.shape}."
+            )
+        return list(np.atleast_2d(values).T)
 
     def jacobian(self, x: Array, rows: int) -> Matrix:
         """Call the derivative on a copy of x; the result has shape (rows, n)."""
@@ -40,7 +57,11 @@ class Function:
         shape = (rows, x.size)
         if matrix.shape == shape:
             return matrix
-        if not is_dense(matrix) or matrix.size != rows * x.size or (min(shape) > 1 and matrix.ndim > 1):
+        if (
+            not is_dense(matrix)
+            or matrix.size != rows * x.size
+            or (min(shape) > 1 and matrix.ndim > 1)
+        ):
             wanted = shape[1:] if self.name == "fun" else shape
             raise ValueError(f"{name} must return shape {wanted}, but returned {matrix.shape}.")
         return matrix.reshape(shape)
@@ -76,9 +97,24 @@ class Model:
     upper: Array
     has_bounds: bool
 
+    def vectorized(self) -> "Model":
+        """Return the model with its functions marked as taking a point in each column."""
+        constraints = (
+            replace(c, body=replace(c.body, vectorized=True))
+            if isinstance(c.body, Function) and not isinstance(c.body.fun, CellMaxima)
+            else c
+            for c in self.constraints
+        )
+        return replace(
+            self, objective=replace(self.objective, vectorized=True), constraints=tuple(constraints)
+        )
+
     def densified(self) -> "Model":
         """Return the model with its linear constraints as arrays."""
-        constraints = (c if isinstance(c.body, Function) else replace(c, body=dense(c.body)) for c in self.constraints)
+        constraints = (
+            c if isinstance(c.body, Function) else replace(c, body=dense(c.body))
+            for c in self.constraints
+        )
         return replace(self, constraints=tuple(constraints))
 
     def semi_infinite(self) -> list[CellMaxima]:

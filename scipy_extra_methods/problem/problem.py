@@ -19,6 +19,7 @@ from .point import LinearizedPoint, Point
 from .polyhedron import Polyhedron
 from .rows import LEEWAY, Rows
 from .scale import Scale
+from .warm import WarmStart
 
 
 class Problem:
@@ -48,6 +49,7 @@ class Problem:
         x_scale = self.per_variable(settings.x_scale, "x_scale")
         self.scale = Scale(self.x0, self.lower, self.upper, x_scale)
 
+        self.warm = WarmStart.fitting(settings.warm_start, self)
         self.outside = False  # no point satisfies the linear rows
         if needs.stays_inside and self.n:
             start = self.polyhedron.nearest(self.x0, self.scale.size(self.x0), self.qp)
@@ -94,10 +96,14 @@ class Problem:
     def refine(self, x: Array) -> bool:
         """Sample the semi-infinite constraints more finely if a peak at x was missed."""
         full = self.expand(x)
-        missed = [self.evaluator.call(maxima.refine, full) for maxima in self.model.semi_infinite()]
-        if any(missed):
-            self.evaluator.forget_all()
-        return any(missed)
+        missed, evaluator = False, self.evaluator
+        for k, maxima in enumerate(self.model.semi_infinite()):
+            needed = evaluator.gateway.one(f"grid {k}{evaluator.edition}", maxima.check, full)
+            missed |= needed["samples"] > maxima.samples
+            maxima.samples = int(needed["samples"])
+        if missed:
+            evaluator.forget_all()
+        return bool(missed)
 
     @cached_property
     def hessians(self) -> Hessians:
@@ -116,7 +122,13 @@ class Problem:
 
     def restrict(self, array: Array) -> Array:
         """Keep the columns of the free variables."""
-        return array if self._all_free else array[self.free] if array.ndim == 1 else array[:, self.free.nonzero()[0]]
+        return (
+            array
+            if self._all_free
+            else array[self.free]
+            if array.ndim == 1
+            else array[:, self.free.nonzero()[0]]
+        )
 
     def expand(self, x: Array) -> Array:
         """Put the fixed variables back into a point."""

@@ -30,13 +30,18 @@ class Scale:
         self.typical = np.minimum(typical, self.width)
         self._least = self.typical if self.given else np.minimum(self.typical, 1.0)
 
+    def adopt(self, typical: Array) -> None:
+        """Take sizes that are better than the start could give, unless the user gave some."""
+        if not self.given:
+            self._revised = True
+            self.set(typical)
+
     def forget_start(self, x: Array, excess: float) -> bool:
         """Shrink sizes over `excess` squared times the cautious ones; tell if there were any."""
         finest = excess * self.fine_size(x)
         if self.given or not (self.typical > excess * finest).any():
             return False
-        self._revised = True
-        self.set(np.minimum(self.typical, finest))
+        self.adopt(np.minimum(self.typical, finest))
         return True
 
     def size(self, x: Array) -> Array:
@@ -62,7 +67,9 @@ class Scale:
         counts = (slopes > 0) @ (1.0 * self._guessed)
         for i in np.flatnonzero(counts > MANY)[:MANY]:
             row = dense(slopes[[i]])[0] * self._guessed
-            crowded = np.where(row > 0, np.minimum(crowded, magnitudes[i] / row.sum() or np.inf), crowded)
+            crowded = np.where(
+                row > 0, np.minimum(crowded, magnitudes[i] / row.sum() or np.inf), crowded
+            )
         reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
         reach = np.minimum(reach, crowded)
         seen = np.isfinite(reach)

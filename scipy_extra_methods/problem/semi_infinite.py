@@ -73,34 +73,32 @@ class CellMaxima:
             (s, limit) for s, limit in ((1.0, given.ub), (-1.0, given.lb)) if np.isfinite(limit)
         ]
         self._signs, self._limits = np.repeat(np.reshape(sides, (-1, 2)), cells, axis=0).T
-        self._samples = FIRST_SAMPLES
+        self.samples = FIRST_SAMPLES
         self._takes_arrays: dict[bool, bool] = {}
 
     def __call__(self, x: Array) -> Array:
         """Return the rows, which must be at most zero."""
-        return self._maximise(x, self._samples)[0]
+        return self._maximise(x, self.samples)[0]
 
     def jacobian(self, x: Array) -> Array:
         """Return the rows' gradients from the user's `jac`."""
-        return self._signs[:, None] * self._at(x, self._maximise(x, self._samples)[1], True)
+        return self._signs[:, None] * self._at(x, self._maximise(x, self.samples)[1], True)
 
-    def worst(self, x: Array) -> float:
+    def worst(self, x: Array) -> dict[str, Any]:
         """Return the t of the greatest row."""
-        values, where = self._maximise(x, self._samples)
-        return float(where[values.argmax()]) if values.size else float("nan")
+        values, where = self._maximise(x, self.samples)
+        return {"t": where[values.argmax()] if values.size else np.nan}
 
-    def refine(self, x: Array) -> bool:
-        """Check on a much finer grid; if that finds a violation, adopt a grid that sees it."""
-        if self._samples >= MOST_SAMPLES:
-            return False
-        known, fine = self(x), self._maximise(x, FINER * self._samples)[0]
-        spread = np.ptp(fine) + np.abs(self._limits) * EPS / AGREEMENT if fine.size else 0.0
-        missed = fine > np.maximum(known, 0) + AGREEMENT * spread
-        for _ in range(2 * bool(missed.any())):
-            self._samples *= 8
-            if not (fine > self(x) + AGREEMENT * spread)[missed].any():
-                break
-        return bool(missed.any())
+    def check(self, x: Array) -> dict[str, Any]:
+        """Look on a much finer grid, and return the samples that it takes to see any violation."""
+        samples = self.samples
+        if samples < MOST_SAMPLES and self._signs.size:
+            fine = self._maximise(x, FINER * samples)[0]
+            error = AGREEMENT * np.ptp(fine) + EPS * np.abs(self._limits)
+            for _ in range(2):
+                if (fine > np.maximum(self._maximise(x, samples)[0], 0) + error).any():
+                    samples *= 8
+        return {"samples": samples}
 
     def describe(self, row: int) -> str:
         """Say where in the interval a row lies."""

@@ -1,30 +1,43 @@
-"""The output of the option `disp`."""
+"""The output of the option `disp`. It is plain text, for a terminal and a notebook alike."""
 
 from scipy.optimize import OptimizeResult
 
+LONG_RUN = 2.0  # seconds after which level 1 shows a bar
+REDRAW = 0.2
+BAR = 20
+PAGE = 30  # lines under one heading
+
 
 class Progress:
-    """Prints nothing at level 0, a summary at 1, and a line for each iteration above that."""
+    """Prints nothing at level 0, a bar and a summary at 1, and a table of iterations above that."""
 
     def __init__(self, level: int) -> None:
-        self._level = level
+        self._level, self._due = level, LONG_RUN
 
-    def line(self, state: OptimizeResult) -> None:
-        """Show one iteration."""
-        if self._level < 2:
-            return
+    def show(self, state: OptimizeResult, share: float) -> None:
+        """Show one iteration of a run that has used a `share` of its nearest limit."""
         measure = "optimality" if "optimality" in state else "step"
-        if not state.nit:
-            print(f"{'nit':>6} {'nfev':>7} {'fun':>17} {'maxcv':>10} {measure:>11}")
-        print(
-            f"{state.nit:6d} {state.nfev:7d} {state.fun:17.9e} {state.maxcv:10.2e} "
-            f"{state[measure]:11.2e}"
-        )
+        if self._level > 1:
+            if not state.nit % PAGE:
+                print(f"{'nit':>6} {'nfev':>7} {'fun':>17} {'maxcv':>10} {measure:>11}")
+            print(
+                f"{state.nit:6d} {state.nfev:7d} {state.fun:17.9e} {state.maxcv:10.2e} "
+                f"{state[measure]:11.2e}",
+                flush=True,
+            )
+        elif self._level and state.execution_time >= self._due:
+            self._due, bar = state.execution_time + REDRAW, "#" * round(BAR * min(share, 1))
+            print(
+                f"\r[{bar:{BAR}}] {share:4.0%} of limit, nfev {state.nfev}, fun {state.fun:13.6e}, "
+                f"maxcv {state.maxcv:7.1e}",
+                end="",
+                flush=True,
+            )
 
     def summary(self, result: OptimizeResult) -> None:
         """Show how the run ended."""
         if self._level:
-            print(result.message)
+            print("\n" * (self._due > LONG_RUN) + result.message)
             print(
                 f"    fun {result.fun:.10g}, maxcv {result.maxcv:.2g}, after {result.nit} "
                 f"iterations and {result.nfev} evaluations"

@@ -31,7 +31,9 @@ def larger(first: Any, second: Any) -> Any:
     """Trace `numpy.maximum`."""
     if not (isinstance(first, Traced) or isinstance(second, Traced)):
         return np.maximum(first, second)
-    pairs = rearranged(lambda sides: np.stack(np.broadcast_arrays(*sides), axis=-1), [first, second])
+    pairs = rearranged(
+        lambda sides: np.stack(np.broadcast_arrays(*sides), axis=-1), [first, second]
+    )
     return maximum(pairs.reshape(-1, 2)).reshape(pairs.shape[:-1])
 
 
@@ -62,21 +64,23 @@ def norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False)
         sums = absolute(values).sum(axis=int(abs(ord) > 1), keepdims=keepdims)
         return (largest if ord > 0 else smallest)(sums, None, keepdims)
     if ord == 1:
-        return absolute(values).sum() if axis is None and not keepdims else absolute(values).sum(axis, keepdims=keepdims)
+        return (
+            absolute(values).sum()
+            if axis is None and not keepdims
+            else absolute(values).sum(axis, keepdims=keepdims)
+        )
     return (largest if ord > 0 else smallest)(absolute(values), axis, keepdims)
 
 
-RULES.update(
-    {
-        **dict.fromkeys((np.absolute, np.fabs), absolute),
-        **dict.fromkeys((np.maximum, np.fmax), larger),
-        **dict.fromkeys((np.minimum, np.fmin), smaller),
-        **dict.fromkeys((np.max, np.amax), largest),
-        **dict.fromkeys((np.min, np.amin), smallest),
-        (np.maximum, "reduce"): partial(largest, axis=0),
-        (np.minimum, "reduce"): partial(smallest, axis=0),
-        np.ptp: lambda values, axis=None: largest(values, axis) - smallest(values, axis),
-        np.clip: clip,
-        np.linalg.norm: norm,
-    }
-)
+for rule, functions in (
+    (absolute, (np.absolute, np.fabs)),
+    (larger, (np.maximum, np.fmax)),
+    (smaller, (np.minimum, np.fmin)),
+    (largest, (np.max, np.amax)),
+    (smallest, (np.min, np.amin)),
+):
+    RULES.update(dict.fromkeys(functions, rule))
+RULES[np.maximum, "reduce"] = partial(largest, axis=0)
+RULES[np.minimum, "reduce"] = partial(smallest, axis=0)
+RULES[np.ptp] = lambda values, axis=None: largest(values, axis) - smallest(values, axis)
+RULES[np.clip], RULES[np.linalg.norm] = clip, norm

@@ -23,7 +23,9 @@ def of_excess(first: int, count: int) -> Any:
     """Return the tangent of the excesses themselves."""
     if first + count > COLUMNS:
         raise Untraceable
-    return sparse.csr_array((np.ones(count), first + np.arange(count), np.arange(count + 1)), (count, COLUMNS))
+    return sparse.csr_array(
+        (np.ones(count), first + np.arange(count), np.arange(count + 1)), (count, COLUMNS)
+    )
 
 
 def combined(terms: Sequence[tuple[Any, Any]]) -> Any:
@@ -32,11 +34,15 @@ def combined(terms: Sequence[tuple[Any, Any]]) -> Any:
     for matrix, tangent in terms:
         if tangent is not None:
             width = int(tangent.indices.max(initial=0)) + 1
-            narrow = sparse.csr_array((tangent.data, tangent.indices, tangent.indptr), (tangent.shape[0], width))
+            narrow = sparse.csr_array(
+                (tangent.data, tangent.indices, tangent.indptr), (tangent.shape[0], width)
+            )
             entries.append(sparse.coo_array(sparse.csr_array(matrix) @ narrow))
     if not entries:
         return None
-    data, rows, columns = (np.concatenate([getattr(e, name) for e in entries]) for name in ("data", "row", "col"))
+    data, rows, columns = (
+        np.concatenate([getattr(e, name) for e in entries]) for name in ("data", "row", "col")
+    )
     return sparse.csr_array((data, (rows, columns)), (entries[0].shape[0], COLUMNS))
 
 
@@ -55,7 +61,9 @@ def elementwise(function: Callable[..., Any], values: list[Any], k: int) -> Any:
     elif function is np.multiply:
         slopes = values[1 - k]
     else:
-        slopes = _slope(lambda moved: function(*values[:k], moved, *values[k + 1 :]), value, _steps(value))
+        slopes = _slope(
+            lambda moved: function(*values[:k], moved, *values[k + 1 :]), value, _steps(value)
+        )
     shape = np.broadcast_shapes(*map(np.shape, values))
     sources = np.broadcast_to(np.arange(value.size).reshape(value.shape), shape)
     return picking(sources, value.size, np.asarray(slopes, float))
@@ -94,6 +102,8 @@ def _slope(function: Callable[[Any], Any], at: Any, step: Any) -> Array:
             lost = (np.abs(one - here) <= 1e-3 * STEP * np.abs(here)) & (step < longest)
             if not (lost := lost if np.ndim(step) else lost.all()).any():
                 break
-            step = np.where(lost, np.minimum(np.maximum(1e3 * step, 1e-12 * longest), longest), step)
+            step = np.where(
+                lost, np.minimum(np.maximum(1e3 * step, 1e-12 * longest), longest), step
+            )
         two = np.asarray(function(at + 2 * step), float)
         return np.nan_to_num((4 * one - two - 3 * here) / (2 * step), posinf=0, neginf=0)

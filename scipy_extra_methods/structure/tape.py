@@ -34,7 +34,7 @@ class Tape:
     choices: list[Indices] | None = None
     anchors: dict[Any, Any] = field(default_factory=dict)  # declared terms' values and Jacobians
     exact: bool = False  # declared terms are called, though they have Jacobians
-    turns: dict[Any, int] = field(default_factory=dict)  # how often each term was met
+    terms: int = 0  # with Jacobians, met so far
     maxima: list[Maxima] = field(default_factory=list)
     count: int = 0
     comparisons: int = 0
@@ -45,7 +45,10 @@ class Tape:
         """Return the choices for the next maxima."""
         if self.choices is None:
             return natural
-        if len(self.maxima) >= len(self.choices) or self.choices[len(self.maxima)].size != natural.size:
+        if (
+            len(self.maxima) >= len(self.choices)
+            or self.choices[len(self.maxima)].size != natural.size
+        ):
             raise Untraceable
         return self.choices[len(self.maxima)]
 

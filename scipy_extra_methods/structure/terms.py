@@ -60,18 +60,19 @@ class _OfVector(Term):
     def __call__(self, x: Any, *args: Any) -> Any:
         if not isinstance(x, Traced):
             return float(self._reduce(self._values(as_floats(x, "x"), args)))
-        tape, key = x.tape, id(self)
+        tape = x.tape
         if self.jac is None or x.tangent is not None:
             return self._reduce(apply(lambda at: self._values(at, args), x))
         # Calls that keep the choices only ever need slopes, so the tangent plane serves them.
-        calls = tape.anchors.setdefault(key, [])
-        turn = tape.turns[key] = tape.turns.get(key, -1) + 1
-        if turn == len(calls):
+        tape.terms += 1
+        if tape.terms not in tape.anchors:
             values = self._values(x.value, args)
-            calls.append((x.value, values, self._jacobian(x.value, args, values.size)))
-        anchor, values, jacobian = calls[turn]
-        exact = tape.exact and not np.array_equal(anchor, x.value)
-        return self._reduce(wrapped(tape, self._values(x.value, args) if exact else values + jacobian @ (x.value - anchor)))
+            tape.anchors[tape.terms] = x.value, values, self._jacobian(x.value, args, values.size)
+        anchor, values, jacobian = tape.anchors[tape.terms]
+        moved = (
+            self._values(x.value, args) if tape.exact else values + jacobian @ (x.value - anchor)
+        )
+        return self._reduce(wrapped(tape, moved))
 
     @property
     def has_jacobians(self) -> bool:
@@ -92,7 +93,11 @@ class _OfVector(Term):
         except Exception as error:
             raise Declared(error) from None
         if matrix.shape != (rows, x.size) and not (matrix.size == rows and x.size == 1):
-            raise Declared(ValueError(f"{name} must return shape {(rows, x.size)}, but returned {matrix.shape}."))
+            raise Declared(
+                ValueError(
+                    f"{name} must return shape {(rows, x.size)}, but returned {matrix.shape}."
+                )
+            )
         return matrix.reshape(rows, x.size)
 
 
@@ -219,7 +224,9 @@ class Compose(Term):
 
     def __init__(self, fun: Callable[..., Any], *terms: Term) -> None:
         if not callable(fun) or not all(isinstance(term, Term) for term in terms):
-            raise TypeError("Compose takes a callable, and then Max, Min, Norm1, NormInf or Compose.")
+            raise TypeError(
+                "Compose takes a callable, and then Max, Min, Norm1, NormInf or Compose."
+            )
         self.fun, self.terms = fun, terms
 
     def __call__(self, x: Any, *args: Any) -> Any:

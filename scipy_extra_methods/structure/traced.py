@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,16 @@ class Traced(NDArrayOperatorsMixin):
         if name in ("reshape", "transpose"):
             return lambda *shape: rearranged(lambda data: getattr(data, name)(*shape), self)
         function = getattr(np, "ravel" if name == "flatten" else name, None)
-        if name.startswith("_") or not (isinstance(function, np.ufunc) or hasattr(np.ndarray, name)):
+        if name.startswith("_") or not (
+            isinstance(function, np.ufunc) or hasattr(np.ndarray, name)
+        ):
             raise AttributeError(name)
-        if function is None or name in ("sort", "partition", "put", "resize"):  # these work in place
+        if function is None or name in (
+            "sort",
+            "partition",
+            "put",
+            "resize",
+        ):  # these work in place
             raise Untraceable
         return lambda *args, **kwargs: function(self, *args, **kwargs)
 
@@ -107,16 +115,18 @@ class TracedArray(Traced):
         return rearranged(operator.itemgetter(key), self)
 
     def __setitem__(self, key: Any, new: Any) -> None:
-        if self.value.base is not None:  # the array that this is a view of would not learn of it
-            raise Untraceable
-
+        # Views of this array do not learn of the change; the check against a plain call shows it.
         def assigned(pair: Sequence[Any]) -> Array:
             changed = np.array(pair[0])
             changed[key] = pair[1]
             return changed
 
         result = rearranged(assigned, [self, lifted(new)])
-        self.value, self.tangent, self.signed = plain(result), getattr(result, "tangent", None), None
+        self.value, self.tangent, self.signed = (
+            plain(result),
+            getattr(result, "tangent", None),
+            None,
+        )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         self.tape.escaped = True
@@ -134,7 +144,11 @@ def wrapped(tape: Tape, value: Any, tangent: Any = None) -> Any:
     if np.asarray(value).dtype != np.float64:
         tape.escaped = True
         return value
-    return TracedArray(tape, value, tangent) if np.ndim(value) else Traced(tape, np.float64(value), tangent)
+    return (
+        TracedArray(tape, value, tangent)
+        if np.ndim(value)
+        else Traced(tape, np.float64(value), tangent)
+    )
 
 
 def plain(item: Any) -> Any:
@@ -163,7 +177,10 @@ def rearranged(function: Callable[[Any], Any], data: Any) -> Any:
     if all(getattr(part, "tangent", None) is None for part in parts):
         return wrapped(tape, value)
     starts = np.cumsum([0, *(np.size(plain(part)) for part in parts)])
-    labels = [np.arange(a, b).reshape(np.shape(plain(p))) for a, b, p in zip(starts, starts[1:], parts, strict=False)]
+    labels = [
+        np.arange(a, b).reshape(np.shape(plain(p)))
+        for a, b, p in zip(starts, starts[1:], parts, strict=False)
+    ]
     sources = np.asarray(function(labels[0] if single else labels))
     terms = [
         (tangents.picking(sources - start, part.value.size), part.tangent)
@@ -193,12 +210,22 @@ def apply(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if function in (np.sum, np.mean) and len(args) == 1 and not kwargs:
         weights = np.full((1, leaves[0].size), 1 / leaves[0].size if function is np.mean else 1.0)
         return wrapped(tape, value, tangents.combined([(weights, leaves[0].tangent)]))
-    if function in (np.dot, np.matmul) and len(leaves) == 1 and leaves[0].ndim == 1 and np.ndim(value) < 2:
+    if (
+        function in (np.dot, np.matmul)
+        and len(leaves) == 1
+        and leaves[0].ndim == 1
+        and np.ndim(value) < 2
+    ):
         weights = np.asarray(args[0]) if args[1] is leaves[0] else np.transpose(args[1])
         if weights.ndim == np.ndim(value) + 1:
-            return wrapped(tape, value, tangents.combined([(np.atleast_2d(weights), leaves[0].tangent)]))
-    jacobians = [tangents.general(lambda moved, leaf=leaf: call(leaf, moved), np.array(leaf.value)) for leaf in kinked]  # type: ignore[misc]
-    return wrapped(tape, value, tangents.combined([(j, leaf.tangent) for j, leaf in zip(jacobians, kinked, strict=True)]))
+            return wrapped(
+                tape, value, tangents.combined([(np.atleast_2d(weights), leaves[0].tangent)])
+            )
+    terms = [
+        (tangents.general(partial(call, leaf), np.array(leaf.value)), leaf.tangent)
+        for leaf in kinked
+    ]
+    return wrapped(tape, value, tangents.combined(terms))
 
 
 def maximum(pieces: Traced, outcome: int | None = None) -> Any:
@@ -209,7 +236,9 @@ def maximum(pieces: Traced, outcome: int | None = None) -> Any:
     taken = np.arange(count) * width + chosen
     top, first, tangent = values.ravel()[taken], tape.count, None
     if pieces.tangent is not None:
-        difference = tangents.picking(np.arange(values.size), values.size) - tangents.picking(np.repeat(taken, width), values.size)
+        difference = tangents.picking(np.arange(values.size), values.size) - tangents.picking(
+            np.repeat(taken, width), values.size
+        )
         tangent = tangents.combined([(difference, pieces.tangent)])
     tape.record(Maxima(chosen, values - top[:, None], tangent, outcome is not None))
     if outcome is not None:
@@ -217,7 +246,9 @@ def maximum(pieces: Traced, outcome: int | None = None) -> Any:
     if tape.choices is not None:
         return wrapped(tape, top)
     own = tangents.picking(np.arange(count), count), tangents.of_excess(first, count)
-    return wrapped(tape, top, tangents.combined([(tangents.picking(taken, values.size), pieces.tangent), own]))
+    return wrapped(
+        tape, top, tangents.combined([(tangents.picking(taken, values.size), pieces.tangent), own])
+    )
 
 
 def _leaves(item: Any) -> Iterator[Traced]:
@@ -244,5 +275,15 @@ def _ufunc(ufunc: Any, method: str, inputs: list[Any], kwargs: dict[str, Any]) -
         return np.full_like(value, maximum(pair, larger if value else 1 - larger) == larger)[()]
     if np.asarray(value).dtype == bool and ufunc not in COMPARISONS:
         return value
-    kinked = [k for k, item in enumerate(inputs) if getattr(item, "tangent", None) is not None and ufunc not in COMPARISONS]
-    return wrapped(tape, value, tangents.combined([(tangents.elementwise(ufunc, values, k), inputs[k].tangent) for k in kinked]))
+    kinked = [
+        k
+        for k, item in enumerate(inputs)
+        if getattr(item, "tangent", None) is not None and ufunc not in COMPARISONS
+    ]
+    return wrapped(
+        tape,
+        value,
+        tangents.combined(
+            [(tangents.elementwise(ufunc, values, k), inputs[k].tangent) for k in kinked]
+        ),
+    )

@@ -1,37 +1,22 @@
 """Linearising the functions that have kinks, by calling them with traced arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import TINY, Array, Indices, all_finite, as_floats, clipped, norm_inf
+from ..arrays import TINY, Array, Indices, all_finite, clipped, norm_inf
 from ..problem.differences import CENTRAL_STEP, differentiate
+from ..problem.journal import digest
 from ..problem.point import Point
 from ..problem.problem import Problem
-from . import kinks as _rules  # noqa: F401  (registers them)
+from .calls import Call, TracedCall
 from .model import Kinks
-from .tape import Tape, Untraceable
-from .terms import Declared, Term
-from .traced import Traced, TracedArray, lifted
+from .terms import Term
 
 ASIDE = 1e-4  # relative; comparisons are reversed this far from the point, where none is a tie
 JUMP = 1e3  # reversing a comparison changed a value by this many times what a kink would
-
-
-@dataclass
-class Call:
-    """What a traced call returned: the outputs, followed by the switches."""
-
-    tape: Tape
-    vector: Array
-    result: Any
-
-    @property
-    def choices(self) -> list[Indices]:
-        """The piece that each maximum took."""
-        return [maxima.chosen for maxima in self.tape.maxima]
 
 
 class Tracer:
@@ -41,13 +26,13 @@ class Tracer:
         self._problem, self._evaluator = problem, problem.evaluator
         self.kinked: list[int] = []
         self.opaque: dict[int, str] = {}  # with the reason
-        self._calls: dict[int, Call] = {}
+        self._calls: dict[int, tuple[Point, Call]] = {}  # the latest free call of each function
         for k, function in enumerate(self._evaluator.functions):
             if not (enabled or isinstance(function.fun, Term)):
                 self.opaque[k] = "tracing is off"
             elif problem.guarded and not k:
                 self.opaque[k] = "its pieces may not be evaluated beyond `keep_feasible`"
-            elif (call := self._checked(k, start)) and call.tape.maxima:
+            elif (call := self._checked(k, start)) and call.choices:
                 self.kinked.append(k)
                 problem.derivatives.distrust(k)
 
@@ -56,136 +41,151 @@ class Tracer:
         parts = []
         for k in tuple(self.kinked):
             call = self._checked(k, point)
-            found = None if call is None else self._linearize(k, point, call)
-            if call is None or found is None:
+            in_x = None if call is None else self._slopes(k, point, call)
+            if call is None or in_x is None or not all_finite(in_x):
                 self.kinked.remove(k)
                 self.opaque.setdefault(k, "its pieces could not be differenced")
                 continue
-            size = self._evaluator.sizes[k]
-            self._calls[k], slopes[self._evaluator.slices[k]] = call, found[0][:size]
-            if call.tape.maxima:
-                parts.append((k, call, *found))
+            slopes[self._evaluator.slices[k]] = in_x[: call.outputs]
+            if call.choices:
+                tangents = call.tangents
+                if call.compared.any():
+                    tangents = tangents + self._reversed(k, point, call, in_x)
+                parts.append((k, call, in_x, tangents))
         return self._joined(parts) if parts else None
 
-    def branch(self, x: Array, point: Point) -> tuple[Array, Array] | None:
-        """Return the outputs and the switches at x, with the choices of the last linearisation."""
-        outputs, switches = point.outputs.copy(), []
+    def branch(self, trial: Point) -> tuple[Array, Array] | None:
+        """Return a trial's outputs and switches, with the choices of the last linearisation."""
+        outputs, switches = trial.outputs.copy(), []
         for k in self.kinked:
-            vector = self._forced(k, x, self._calls[k], exact=True)
-            outputs[self._evaluator.slices[k]] = vector[: self._evaluator.sizes[k]]
-            switches.append(vector[self._evaluator.sizes[k] :])
+            call = self._calls[k][1]
+            (vector,) = self._forced(k, [trial.x], call, call.choices, exact=True)
+            outputs[self._evaluator.slices[k]] = vector[: call.outputs]
+            switches.append(vector[call.outputs :])
         return (outputs, np.concatenate(switches)) if switches and all_finite(outputs) else None
 
-    def _run(self, k: int, x: Array, tape: Tape) -> Call:
-        function = self._evaluator.functions[k]
-        if tape.exact or not self._is_free(k):
-            self._evaluator.spend(k)
-        try:
-            traced = TracedArray(tape, self._problem.expand(x).copy())
-            result = lifted(self._evaluator.call(function.fun, traced, *function.args))
-        finally:
-            tape.closed = True
-        values = as_floats(result.value if isinstance(result, Traced) else result, function.name)
-        return Call(tape, np.concatenate([values.ravel(), *(m.switches.ravel() for m in tape.maxima)]), result)
-
     def _is_free(self, k: int) -> bool:
+        """Tell whether a function's pieces can be moved along without calling costly code."""
         fun = self._evaluator.functions[k].fun
         return isinstance(fun, Term) and fun.has_jacobians
 
     def _checked(self, k: int, point: Point) -> Call | None:
         """Trace a function at a point, unless that fails or differs from the plain call."""
-        expected = point.outputs[self._evaluator.slices[k]]
-        try:
-            call = self._run(k, point.x, Tape())
-        except Declared as error:
-            raise error.args[0] from None
-        except Exception:  # the plain call has succeeded, so only the tracing can be to blame
+        if k in self._calls and self._calls[k][0].x is point.x:
+            return self._calls[k][1]
+        evaluator, work = self._evaluator, TracedCall(self._evaluator.functions[k])
+        (data,) = evaluator.beside(
+            k, f"traced {work.function.name}", work, [self._problem.expand(point.x)]
+        )
+        if not data:
             self.opaque[k] = "it does not accept a traced array"
             return None
-        found, terms = call.vector[: expected.size], norm_inf(call.vector[np.isfinite(call.vector)])
-        if np.size(getattr(call.result, "value", call.result)) != expected.size or not np.allclose(found, expected, 1e-12, 1e-13 * terms):
+        call, expected = Call(data, work.anchors), point.outputs[evaluator.slices[k]]
+        rounding = 1e-13 * norm_inf(call.vector[np.isfinite(call.vector)])
+        if call.outputs != expected.size or not np.allclose(
+            data["values"], expected, 1e-12, rounding
+        ):
             self.opaque[k] = "a traced call gives another value than a plain one"
             return None
-        if call.tape.escaped:
+        if call.escaped:
             self.opaque[k] = "part of it is hidden from the tracing"
+        self._calls[k] = point, call
         return call
 
-    def _forced(self, k: int, x: Array, call: Call, choices: list[Indices] | None = None, exact: bool = False) -> Array:
-        """Return the outputs and switches at x with given choices; NaN if there are none such."""
-        try:
-            vector = self._run(k, x, Tape(choices or call.choices, call.tape.anchors, exact)).vector
-            if vector.size != call.vector.size:
-                raise Untraceable
-        except Exception:  # a piece may well be undefined where it is not the one taken
-            return np.full(call.vector.size, np.nan)
-        return np.where(np.isfinite(call.vector), vector, 0.0)
+    def _forced(
+        self,
+        k: int,
+        points: Sequence[Array] | Array,
+        call: Call,
+        choices: list[Indices],
+        exact: bool = False,
+    ) -> Array:
+        """Return the outputs and switches at points, with given choices; NaN if that fails."""
+        evaluator, full = self._evaluator, [self._problem.expand(x) for x in points]
+        anchor = self._problem.expand(self._calls[k][0].x)
+        work = TracedCall(
+            evaluator.functions[k], choices, call.anchors, exact, anchor if call.anchored else None
+        )
+        name = f"{'exact ' * exact}pieces {digest(anchor, *choices)} of {work.function.name}"
+        if self._is_free(k) and not exact:
+            results = [evaluator.gateway.one(name, work, x) for x in full]
+        else:
+            results = evaluator.beside(k, name, work, full)
+        vectors = np.full((len(full), call.vector.size), np.nan)
+        for vector, data in zip(vectors, results, strict=True):
+            if data and data["values"].size + data["switches"].size == vector.size:
+                vector[:] = np.where(
+                    np.isfinite(call.vector), np.append(data["values"], data["switches"]), 0
+                )
+        return vectors
 
-    def _linearize(self, k: int, point: Point, call: Call) -> tuple[Array, Any] | None:
-        """Return the Jacobians of the outputs and switches: in x, and in the excesses."""
+    def _slopes(self, k: int, point: Point, call: Call) -> Array:
+        """Return the Jacobian of the outputs and the switches."""
         problem, derivatives, free = self._problem, self._problem.derivatives, self._is_free(k)
-        steps = CENTRAL_STEP * problem.scale.size(point.x) if free else derivatives.steps(point.x)
-        slopes = differentiate(
-            lambda points: np.array([self._forced(k, x, call) for x in points]),
+        return differentiate(
+            lambda points: self._forced(k, points, call, call.choices),
             point.x,
             np.nan_to_num(call.vector, neginf=0.0),
-            steps,
+            CENTRAL_STEP * problem.scale.size(point.x) if free else derivatives.steps(point.x),
             (problem.lower, problem.upper),
             free or derivatives.central,
         ).first
-        if not all_finite(slopes):
-            return None
-        sizes = [self._evaluator.sizes[k], *(maxima.switches.size for maxima in call.tape.maxima)]
-        given = [getattr(call.result, "tangent", None), *(maxima.tangent for maxima in call.tape.maxima)]
-        count = call.tape.count
-        blocks = [sparse.csr_array((size, count)) if t is None else t[:, :count] for size, t in zip(sizes, given, strict=True)]
-        nested = sparse.csr_array(sparse.vstack(blocks))
-        if call.tape.comparisons:
-            nested = nested + self._reversed(k, point, call, slopes, np.cumsum(sizes))
-        return slopes, nested
 
-    def _reversed(self, k: int, point: Point, call: Call, slopes: Array, starts: Indices) -> Any:
+    def _reversed(self, k: int, point: Point, call: Call, slopes: Array) -> Any:
         """Find what depends on each comparison, by running the function with it reversed."""
         problem, size = self._problem, self._problem.scale.fine_size(point.x)
-        shift = ASIDE * size * problem.rng.uniform(0.2, 1, problem.n) * problem.rng.choice((-1, 1), problem.n)
-        x = np.where(clipped(point.x + shift, problem.lower, problem.upper) == point.x + shift, point.x + shift, point.x - shift)
-        x = clipped(x, problem.lower, problem.upper)
-        base, columns, first = self._forced(k, x, call), np.zeros((call.vector.size, call.tape.count)), 0
-        lengths, outputs = np.abs(slopes) @ size, slice(starts[0])
-        for turn, maxima in enumerate(call.tape.maxima):
-            row = starts[turn] + 1 - maxima.chosen[0]
-            if maxima.compared and abs(base[row]) > 1e-5 * ASIDE * lengths[row] > 0:
-                choices = [1 - c if j == turn else c for j, c in enumerate(call.choices)]
-                column = (self._forced(k, x, call, choices) - base) / base[row]
-                column[starts[0] : starts[turn + 1]] = 0
-                # Dividing by a small switch magnifies the rounding of values that did not change.
-                column[np.abs(column * base[row]) <= 1e-14 * (np.abs(base) + lengths)] = 0
-                change = np.abs(column[outputs]) * lengths[row]
-                if all_finite(column) and (change <= JUMP * (lengths.max() + TINY)).all():
-                    columns[:, first] = column
-            first += maxima.chosen.size
+        shift = ASIDE * size * problem.rng.uniform(0.2, 1, problem.n)
+        shift *= np.where(problem.upper - point.x >= point.x - problem.lower, 1, -1)
+        x = clipped(point.x + shift, problem.lower, problem.upper)
+        (base,), columns = self._forced(k, [x], call, call.choices), np.zeros(call.tangents.shape)
+        starts = call.outputs + np.cumsum(np.append(0, call.counts * call.widths))
+        lengths = np.abs(slopes) @ size
+        for turn in call.compared.nonzero()[0]:
+            row = starts[turn] + 1 - call.choices[turn][0]
+            if abs(base[row]) > 1e-5 * ASIDE * lengths[row] > 0:
+                choices = [
+                    1 - choice if j == turn else choice for j, choice in enumerate(call.choices)
+                ]
+                change = self._forced(k, [x], call, choices)[0] - base
+                change[starts[0] : starts[turn + 1]] = 0
+                # Dividing by a small switch would magnify the rounding of what did not change.
+                change[np.abs(change) <= 1e-14 * (np.abs(base) + lengths)] = 0
+                column = change / base[row]
+                if all_finite(column) and norm_inf(column[: call.outputs]) * lengths[
+                    row
+                ] <= JUMP * (lengths.max() + TINY):
+                    columns[:, call.counts[:turn].sum()] = column
         return sparse.csr_array(columns)
 
     def _joined(self, parts: list[tuple[int, Call, Array, Any]]) -> Kinks:
-        evaluator, rows = self._evaluator, self._problem.rows
-        values, slopes, nested, effects, operations = [], [], [], [], []
-        for k, call, in_x, in_excess in parts:
-            size = evaluator.sizes[k]
-            values.append(call.vector[size:])
-            slopes.append(in_x[size:])
-            nested.append(in_excess[size:])
-            effects.append(sparse.eye(evaluator.output_count, size, -evaluator.slices[k].start) @ in_excess[:size])
-            operations += call.tape.maxima
+        evaluator, rows, calls = self._evaluator, self._problem.rows, [part[1] for part in parts]
+        effects = [
+            sparse.eye(evaluator.output_count, call.outputs, -evaluator.slices[k].start)
+            @ tangents[: call.outputs]
+            for k, call, _, tangents in parts
+        ]
         curved = np.flatnonzero(~rows.linear)
-        places = np.append(0, curved + 1), np.append(0, rows.source[curved] - rows.linear_bodies.shape[0] + 1)
-        to_rows = sparse.csr_array((np.append(1.0, rows.sign[curved]), places), (rows.count + 1, evaluator.output_count))
-        shapes = [maxima.switches.shape for maxima in operations]
-        widths = np.repeat([width for _, width in shapes], [count for count, _ in shapes])
-        chosen = np.cumsum(widths) - widths + np.concatenate([maxima.chosen for maxima in operations])
+        places = (
+            np.append(0, curved + 1),
+            np.append(0, rows.source[curved] - rows.linear_bodies.shape[0] + 1),
+        )
+        to_rows = sparse.csr_array(
+            (np.append(1.0, rows.sign[curved]), places), (rows.count + 1, evaluator.output_count)
+        )
+        widths = np.concatenate([np.repeat(call.widths, call.counts) for call in calls])
         return Kinks(
-            np.concatenate(values),
-            np.concatenate(slopes),
-            sparse.csr_array(sparse.block_diag(nested)),
+            np.concatenate([call.vector[call.outputs :] for call in calls]),
+            np.concatenate([in_x[call.outputs :] for _, call, in_x, _ in parts]),
+            sparse.csr_array(
+                sparse.block_diag([tangents[call.outputs :] for _, call, _, tangents in parts])
+            ),
             sparse.csr_array(to_rows @ sparse.hstack(effects)),
-            chosen,
-            shapes,
+            np.cumsum(widths)
+            - widths
+            + np.concatenate([choice for call in calls for choice in call.choices]),
+            [
+                shape
+                for call in calls
+                for shape in zip(call.counts.tolist(), call.widths.tolist(), strict=True)
+            ],
         )

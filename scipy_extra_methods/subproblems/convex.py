@@ -41,7 +41,9 @@ def convexified(hessian: Array, normals: Array, floor: float, reflection: float 
     return (factor.T * np.concatenate((values, more))) @ factor
 
 
-def shifted(hessian: Matrix, equalities: Matrix, held: Mask, floor: float, last: float) -> tuple[Matrix, float]:
+def shifted(
+    hessian: Matrix, equalities: Matrix, held: Mask, floor: float, last: float
+) -> tuple[Matrix, float]:
     """Add to the diagonal of a sparse Hessian until it is convex along the equalities.
 
     The variables `held` on bounds get all that they need, since that changes no step. The others
@@ -53,8 +55,14 @@ def shifted(hessian: Matrix, equalities: Matrix, held: Mask, floor: float, last:
     shift = max(floor, last / 10)
     while True:
         # Beyond `lacking`, Gershgorin's discs show the matrix to be convex with no more ado.
-        result = sparse.csr_array(hessian + sparse.diags(np.where(held, lacking, np.minimum(lacking, shift))))
-        if shift >= largest(lacking[~held]) or is_convex_along(result, scaled(equalities, 1 / lengths)):
+        result = sparse.csr_array(
+            hessian + sparse.diags(np.where(held, lacking, np.minimum(lacking, shift)))
+        )
+        if shift >= largest(lacking[~held]) or is_convex_along(
+            result, scaled(equalities, 1 / lengths)
+        ):
+            if shift > floor:  # a matrix that is only just convex gives wild steps
+                result = sparse.csr_array(result + sparse.diags(np.minimum(lacking, shift)))
             return result, shift * (shift > floor)
         shift = max(10 * shift, 1e-4 * largest(lacking))
 

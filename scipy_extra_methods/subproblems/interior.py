@@ -11,8 +11,8 @@ from ..arrays import Array, Indices, clipped, largest, norm_inf
 from .kkt import ActiveSet, KKTSystem, LargeSystem
 from .operators import Layout, structured
 
-# A rough answer shows the active set of most problems, in half the iterations.
-ROUGH = {"abstol": 1e-3, "reltol": 1e-3, "feastol": 1e-3, "maxiters": 15}
+# A rough answer shows the active set of most problems, in a third of the iterations.
+ROUGH = {"abstol": 3e-2, "reltol": 3e-2, "feastol": 3e-2, "maxiters": 15}
 FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
 LONG = {"abstol": 1e-7, "reltol": 1e-6, "feastol": 1e-6, "maxiters": 30}  # but not of large ones
 PRICE_RANGE = 1e7  # cvxopt is not told of prices above this multiple of the forces expected
@@ -48,7 +48,9 @@ def _likely_length(system: KKTSystem) -> float:
     return max(norm_inf(descent), largest(violation)) or 1.0
 
 
-def _solve(system: KKTSystem, length: float, force: float, elastic: bool, options: Any) -> ActiveSet | None:
+def _solve(
+    system: KKTSystem, length: float, force: float, elastic: bool, options: Any
+) -> ActiveSet | None:
     """Solve with x in units of `length` and multipliers in units of `force`, if cvxopt can."""
     n, equality = system.n, system.qp.equality
     limits, gradient = system.offset[n:] / length, system.offset[:n] / force
@@ -57,16 +59,20 @@ def _solve(system: KKTSystem, length: float, force: float, elastic: bool, option
     # A priced row gets a slack variable, and a priced equality one for each side.
     priced = np.isfinite(system.high[n:]) & elastic
     above, below = priced.nonzero()[0], (priced & equality).nonzero()[0]
-    owner, signs = np.concatenate((above, below)), np.empty(0)
+    owner, signs = np.concatenate((above, below)), np.ones(above.size + below.size)
     if owner.size:
-        signs = np.repeat([-1.0, 1.0], [above.size, below.size])
+        signs[: above.size] = -1
         gradient = np.append(gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE))
         low, high = np.append(low, 0 * signs), np.append(high, np.full(signs.size, np.inf))
     floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]
-    sides, exact = (~equality).nonzero()[0], equality.nonzero()[0]
+    sides = (~equality).nonzero()[0]
+    exact: Indices = equality.nonzero()[0]
     distances = np.concatenate((limits[sides], -low[floors], high[ceilings]))
     shrink = 1 / np.maximum(distances, 1)  # far limits upset cvxopt's start
-    layout, hessian = Layout(owner, signs, sides, floors, ceilings, shrink), system.hessian * (length / force)
+    layout, hessian = (
+        Layout(owner, signs, sides, floors, ceilings, shrink),
+        system.hessian * (length / force),
+    )
     if isinstance(system, LargeSystem):
         p, g, a, kktsolver = structured(hessian, RIDGE, system.rows, exact, layout)
     else:
@@ -98,15 +104,24 @@ def _solve(system: KKTSystem, length: float, force: float, elastic: bool, option
     return ActiveSet(values, np.concatenate((held[:n], row_state)))
 
 
-def _whole(hessian: Array, rows: Array, exact: Indices, layout: Layout) -> tuple[Any, Any, Any, Indices]:
+def _whole(
+    hessian: Array, rows: Array, exact: Indices, layout: Layout
+) -> tuple[Any, Any, Any, Indices]:
     """Return cvxopt's P, G and A as matrices, and the equalities that A holds."""
     if slacks := layout.owner.size:
         columns = np.zeros((len(rows), slacks))
         columns[layout.owner, np.arange(slacks)] = layout.signs
         rows, hessian = np.hstack((rows, columns)), np.pad(hessian, (0, slacks))
     exact, identity = _independent(rows, exact), np.eye(len(hessian))
-    faces = np.concatenate((rows[layout.sides], -identity[layout.floors], identity[layout.ceilings]))
-    return _matrix(hessian + RIDGE * identity), _matrix(faces * layout.shrink[:, None]), _matrix(rows[exact]), exact
+    faces = np.concatenate(
+        (rows[layout.sides], -identity[layout.floors], identity[layout.ceilings])
+    )
+    return (
+        _matrix(hessian + RIDGE * identity),
+        _matrix(faces * layout.shrink[:, None]),
+        _matrix(rows[exact]),
+        exact,
+    )
 
 
 def _independent(rows: Array, chosen: Indices) -> Indices:

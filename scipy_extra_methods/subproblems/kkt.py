@@ -28,7 +28,9 @@ class ActiveSet(NamedTuple):
 
 def conditions(qp: QP) -> "KKTSystem":
     """Return the conditions of a QP, in the form that suits its size."""
-    small = qp.gradient.size + qp.limits.size <= LARGE and is_dense(qp.rows) and is_dense(qp.hessian)
+    small = (
+        qp.gradient.size + qp.limits.size <= LARGE and is_dense(qp.rows) and is_dense(qp.hessian)
+    )
     return SmallSystem(qp) if small else LargeSystem(qp)
 
 
@@ -139,13 +141,17 @@ class KKTSystem(ABC):
         tolerance[n:] += qp.row_error * terms[n:] + qp.limit_error * self.unit[n:]
         return tolerance
 
-    def _solve_on(self, state: Indices, start: Array | None, level: int) -> tuple[Array, Array, Array, bool]:
+    def _solve_on(
+        self, state: Indices, start: Array | None, level: int
+    ) -> tuple[Array, Array, Array, bool]:
         """Solve for the free unknowns.
 
         Returns z, by how much the residual of each held unknown has the wrong sign, the rounding
         error of z, and whether the equations of the free ones are met.
         """
-        z = np.where(state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start))
+        z = np.where(
+            state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start)
+        )
         if not all_finite(z):  # an old active set may hold a limit that is gone
             gone = np.isinf(z)
             z[gone] = state[gone] = 0
@@ -210,7 +216,10 @@ class LargeSystem(KKTSystem):
     def residual(self, z: Array) -> Array:
         """Return ``matrix @ z + offset``."""
         x, multipliers = z[: self.n], z[self.n :]
-        return np.concatenate((self.hessian @ x + self.rows.T @ multipliers, -(self.rows @ x))) + self.offset
+        return (
+            np.concatenate((self.hessian @ x + self.rows.T @ multipliers, -(self.rows @ x)))
+            + self.offset
+        )
 
     def _terms(self, sizes: Array) -> Array:
         (hessian, rows), x = self._magnitudes, sizes[: self.n]
@@ -223,6 +232,8 @@ class LargeSystem(KKTSystem):
     def _factorised(self, free: Indices, regularisation: float) -> Solver:
         moving, active = free[free < self.n], free[free >= self.n] - self.n
         shift, give = np.full(moving.size, regularisation), np.full(active.size, regularisation)
-        solve = factorised(principal(self.hessian, moving), shift, self.rows[active][:, moving], give)
+        solve = factorised(
+            principal(self.hessian, moving), shift, self.rows[active][:, moving], give
+        )
         signs = np.where(free < self.n, 1.0, -1.0)
         return lambda side: solve(signs * side)

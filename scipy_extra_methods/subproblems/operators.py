@@ -24,7 +24,9 @@ class Layout(NamedTuple):
     shrink: Array  # a factor for each inequality
 
 
-def structured(hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layout: Layout) -> tuple[Any, ...]:
+def structured(
+    hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layout: Layout
+) -> tuple[Any, ...]:
     """Return cvxopt's P, G, A and kktsolver.
 
     Bounds and slacks are eliminated as diagonals, so that each Newton system has the size and the
@@ -46,7 +48,9 @@ def structured(hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layo
 
     def by_faces(z: Array) -> Array:
         z = shrink * z
-        return by_rows(sides, z[: sides.size]) + np.bincount(bounded, outwards * z[sides.size :], size)
+        return by_rows(sides, z[: sides.size]) + np.bincount(
+            bounded, outwards * z[sides.size :], size
+        )
 
     def curvature(u: Array) -> Array:
         return np.concatenate((hessian @ u[:n], np.zeros(owner.size))) + ridge * u
@@ -56,17 +60,24 @@ def structured(hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layo
         stiffness = widths[sides.size :] ** -2
         diagonal, give = np.bincount(bounded, stiffness, size) + ridge, np.full(m, GIVE)
         give[sides] = widths[: sides.size] ** 2
-        solve = factorised(hessian, diagonal[:n], rows, give + np.bincount(owner, 1 / diagonal[n:], m))
+        solve = factorised(
+            hessian, diagonal[:n], rows, give + np.bincount(owner, 1 / diagonal[n:], m)
+        )
 
         def newton(x: Any, y: Any, z: Any) -> None:
             u, level, gaps = _view(x), np.zeros(m), _view(z) / shrink
             u += np.bincount(bounded, outwards * stiffness * gaps[sides.size :], size)
             level[sides], level[exact] = gaps[: sides.size], _view(y)
-            answer = solve(np.concatenate((u[:n], level - np.bincount(owner, signs * u[n:] / diagonal[n:], m))))
+            answer = solve(
+                np.concatenate((u[:n], level - np.bincount(owner, signs * u[n:] / diagonal[n:], m)))
+            )
             multipliers = answer[n:]
             u[:n], u[n:] = answer[:n], (u[n:] - signs * multipliers[owner]) / diagonal[n:]
             pushes = stiffness * (outwards * u[bounded] - gaps[sides.size :])
-            _view(y)[:], _view(z)[:] = multipliers[exact], widths * np.concatenate((multipliers[sides], pushes))
+            _view(y)[:], _view(z)[:] = (
+                multipliers[exact],
+                widths * np.concatenate((multipliers[sides], pushes)),
+            )
 
         return newton
 
@@ -74,7 +85,9 @@ def structured(hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layo
     return _operator(curvature, curvature), _operator(faces, by_faces), equalities, kktsolver
 
 
-def _operator(forward: Callable[[Array], Array], backward: Callable[[Array], Array]) -> Callable[..., None]:
+def _operator(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array]
+) -> Callable[..., None]:
     def apply(x: Any, y: Any, alpha: float = 1.0, beta: float = 0.0, trans: str = "N") -> None:
         target, image = _view(y), alpha * (forward if trans == "N" else backward)(_view(x))
         target[:] = image + beta * target if beta else image

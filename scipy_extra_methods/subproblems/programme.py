@@ -48,5 +48,3 @@ class QP:
         return replace(
             self, **{k: getattr(self, k)[chosen] for k in by_row if np.ndim(getattr(self, k))}
         )
-
-

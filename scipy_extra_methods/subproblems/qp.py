@@ -48,6 +48,7 @@ class QPSolver:
         self.count = 0
         self.reused = 0
         self._cvxopt_calls = 0
+        self._warm = False
 
     def solve(self, qp: QP, like: QPSolution | None = None) -> QPSolution | None:
         """Return the solution, or None if the QP is infeasible, unbounded or beyond arithmetic.
@@ -63,6 +64,16 @@ class QPSolver:
         self.reused += solution is not None and calls == self._cvxopt_calls
         return solution
 
+    def remembered(
+        self, multipliers: Array, bound_multipliers: Array, equality: Mask
+    ) -> QPSolution:
+        """Return a stand-in for an earlier run's solution, whose active set is tried first."""
+        self._warm = True
+        state = np.append(np.sign(bound_multipliers), (equality | (multipliers != 0)) - 1.0).astype(
+            int
+        )
+        return QPSolution(0 * bound_multipliers, multipliers, bound_multipliers, state)
+
     def solve_soft(
         self, qp: QP, soft: Mask, stiffness: Array, like: QPSolution | None
     ) -> QPSolution | None:
@@ -70,7 +81,11 @@ class QPSolver:
 
         The solution's x goes on with the violations.
         """
-        columns = sparse.csr_array(-sparse.eye(soft.size, format="csr")[:, soft]) if soft.size**2 > SMALL else -np.eye(soft.size)[:, soft]
+        columns = (
+            sparse.csr_array(-sparse.eye(soft.size, format="csr")[:, soft])
+            if soft.size**2 > SMALL
+            else -np.eye(soft.size)[:, soft]
+        )
         return self.solve(qp.widened(stiffness, 0 * stiffness, columns), like)
 
     def project(
@@ -88,14 +103,16 @@ class QPSolver:
 
     def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
         system = conditions(qp)
-        if self.reuse and self._cvxopt_calls:
+        if self.reuse and (self._cvxopt_calls or self._warm):
             found = system.polish(system.equalities_only() if state is None else state)
             if found is not None:
                 return _unscaled(system, found)
         if not system.is_finite():
             return None
         self._cvxopt_calls += 1
-        expect_violation = qp.often_violated or (state is not None and bool((state[system.n :] > 0).any()))
+        expect_violation = qp.often_violated or (
+            state is not None and bool((state[system.n :] > 0).any())
+        )
         best, least = None, UNPOLISHED_TOLERANCE
         for guess in interior.guesses(system, expect_violation):
             found = system.polish(guess.state, guess.values)
@@ -120,8 +137,12 @@ class QPSolver:
         solved = included.copy()
         for turn in itertools.count():
             # Rows sampled on a grid come in runs, of which only the peak is worth having.
-            depth = np.where(solved, -np.inf, (qp.rows @ x - qp.limits - qp.limit_error) / (lengths + TINY))
-            peaks = np.where(depth < np.maximum(np.roll(depth, 1), np.roll(depth, -1)), -np.inf, depth)
+            depth = np.where(
+                solved, -np.inf, (qp.rows @ x - qp.limits - qp.limit_error) / (lengths + TINY)
+            )
+            peaks = np.where(
+                depth < np.maximum(np.roll(depth, 1), np.roll(depth, -1)), -np.inf, depth
+            )
             deepest = np.argpartition(peaks, -2 * n)[-2 * n :]
             if turn and not peaks[deepest].max() > 0:
                 break
@@ -135,6 +156,7 @@ class QPSolver:
             solved = included.copy()
             if turn < FORGETFUL_TURNS:
                 included &= qp.equality | (state[n:] >= 0)
+        assert part is not None
         multipliers = np.zeros(m)
         multipliers[chosen] = part.multipliers
         return QPSolution(x, multipliers, part.bound_multipliers, state)

@@ -29,10 +29,17 @@ def factorised(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solv
         return _with_low_rank(factorised(None, hessian.base + shift, rows, give), hessian, n + m)
     if not (is_dense(rows) and (hessian is None or is_dense(hessian))):
         top = sparse.diags(shift) + (0 if hessian is None else sparse.csr_array(hessian))
-        whole = sparse.bmat([[top, sparse.csr_array(rows).T], [sparse.csr_array(rows), sparse.diags(-give)]], "csc")
+        whole = sparse.bmat(
+            [[top, sparse.csr_array(rows).T], [sparse.csr_array(rows), sparse.diags(-give)]], "csc"
+        )
         return _sparse(whole)
     diagonal = shift if hessian is None else hessian.diagonal() + shift
-    if n + m > LU_SIZE and n and diagonal.min() > SPREAD and (solver := _by_schur(hessian, shift, rows, give)):
+    if (
+        n + m > LU_SIZE
+        and n
+        and diagonal.min() > SPREAD
+        and (solver := _by_schur(hessian, shift, rows, give))
+    ):
         return solver
     whole = np.diag(np.concatenate((shift, -give)))
     whole[:n, :n] += 0.0 if hessian is None else hessian
@@ -44,7 +51,7 @@ def factorised(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solv
 
 
 def is_convex_along(hessian: Matrix, rows: Matrix) -> bool:
-    """Tell whether a sparse Hessian is positive definite in the null space of rows of unit length."""
+    """Tell whether a sparse Hessian is positive definite along rows of unit length."""
     rows = sparse.csr_array(rows)
     give = sparse.diags(np.full(rows.shape[0], -1e-8 / (abs(hessian).max() or 1.0)))
     whole = sparse.bmat([[hessian, rows.T], [rows, give]], "csc")
@@ -79,7 +86,9 @@ def _by_schur(hessian: Array | None, shift: Array, rows: Array, give: Array) -> 
 
     if not give.size:
         return inverse
-    schur, failed = dpotrf(dsyrk(1.0, half, trans=True) + np.diag(give), overwrite_a=True, clean=False)
+    schur, failed = dpotrf(
+        dsyrk(1.0, half, trans=True) + np.diag(give), overwrite_a=True, clean=False
+    )
 
     def solve(side: Array) -> Array:
         multipliers = dpotrs(schur, rows @ inverse(side[:n]) - side[n:])[0]
@@ -94,11 +103,19 @@ def _folded(hessian: Array, shift: Array, rows: Array, give: Array) -> Solver:
     order = np.argpartition(give, n)
     kept, weights = order[:n], 1 / give
     weights[kept] = 0
-    inner = factorised(hessian + (rows.T * weights) @ rows, shift, rows[kept], give[kept]) if n else None
+    inner = (
+        factorised(hessian + (rows.T * weights) @ rows, shift, rows[kept], give[kept])
+        if n
+        else None
+    )
 
     def solve(side: Array) -> Array:
         top, bottom = side[:n], side[n:]
-        part = inner(np.concatenate((top + rows.T @ (bottom.T * weights).T, bottom[kept]))) if inner else top
+        part = (
+            inner(np.concatenate((top + rows.T @ (bottom.T * weights).T, bottom[kept])))
+            if inner
+            else top
+        )
         multipliers = ((rows @ part[:n] - bottom).T * weights).T
         multipliers[kept] = part[n:]
         return np.concatenate((part[:n], multipliers))

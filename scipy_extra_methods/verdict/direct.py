@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import largest, norm_inf
+from ..arrays import largest
 from ..methods.direct.poll import Poll
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop
+from ..subproblems.qp import QPSolution
 from .evidence import Evidence
 from .judge import Judge, Restart
 
@@ -33,11 +35,13 @@ class DirectJudge(Judge[Poll]):
     """Judges a method that yields the centres of its polls."""
 
     needs = Needs(stays_inside=True, has_models=True)
+    measured = "step"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.poll: Poll | None = None
         self._retried: Point | None = None
+        self._proof: QPSolution | None = None
         self._remeasured: Point | None = None
         self._advice = ""
         self._last_stride = self._kinks = 0
@@ -65,10 +69,21 @@ class DirectJudge(Judge[Poll]):
         """Allow for the short steps of a direct search."""
         return 1000 * max(self.problem.n, 5)
 
-    def progress_fields(self) -> dict[str, Any]:
+    def measure(self) -> float:
         """Return the length of the poll, in the units of x."""
         assert self.poll is not None
-        return {"step": self.poll.size * norm_inf(self.poll.sampler.unit(self.poll.point.x))}
+        return self.poll.size * largest(self.poll.sampler.unit(self.poll.point.x))
+
+    def state(self) -> WarmStart:
+        """Return the scale, the models' curvature and, after a success, their multipliers."""
+        state = WarmStart(self.problem.free, self.problem.scale.typical)
+        state.hessians = None if self.poll is None else self.poll.sampler.models.hessians
+        if self._proof is not None:
+            state.multipliers, state.bound_multipliers = (
+                self._proof.multipliers,
+                self._proof.bound_multipliers,
+            )
+        return state
 
     def extra_fields(self) -> dict[str, Any]:
         """Return the filter, if there is one and the history is kept."""
@@ -107,6 +122,7 @@ class DirectJudge(Judge[Poll]):
                 escape = (
                     None if sampler.settings.textbook else self.escape(point, evidence.way_down)
                 )
+                self._proof = None if escape else evidence.step
                 return escape or Stop(Status.CONVERGED)
             if sampler.noise.check(centre):
                 return Restart(centre, poll)

@@ -29,7 +29,7 @@ class Evidence:
         self._poll, self._point, self._sampler = poll, point, poll.sampler
         self._unit = poll.sampler.unit(point.x)
         self._slope = norm_inf(point.gradient * self._unit)
-        self._step: QPSolution | None = None
+        self.step: QPSolution | None = None
         self._promised = math.inf
         self._reach = WIDEST if poll.sampler.noise.present else REACH
         for _ in range(2):  # the first pass finds the multipliers
@@ -88,7 +88,7 @@ class Evidence:
 
     def _tangents(self) -> tuple[Array, float]:
         """Return a basis along the rows and bounds that hold, and the force that is too weak to."""
-        problem, point, unit, step = self._sampler.problem, self._point, self._unit, self._step
+        problem, point, unit, step = self._sampler.problem, self._point, self._unit, self.step
         assert step is not None
         weak = WEAK * max(self._slope, norm_inf(self._hessian()))
         if self._sampler.noise.present:  # noise makes forces too
@@ -110,7 +110,7 @@ class Evidence:
             sampler.shortened(centre.x, WIDEST * sampler.directions(centre.x, self._poll.size)),
         )
         for _ in range(MOST_ROUNDS):
-            if self._step is None or not len(along := self._tangents()[0]):
+            if self.step is None or not len(along := self._tangents()[0]):
                 return
             signal = SIGNAL * self._noise()
             curvatures, vectors = np.linalg.eigh(along @ self._hessian() @ along.T)
@@ -128,11 +128,11 @@ class Evidence:
         self._promised = math.inf  # the models never came to agree with the samples
 
     def _noise(self) -> float:
-        weights = np.abs(self._step.multipliers) if self._step else 0 * self._point.c
+        weights = np.abs(self.step.multipliers) if self.step else 0 * self._point.c
         return NOISE_MARGIN * (self._point.f_noise + float(weights @ self._point.c_noise))
 
     def _lowest(self, directions: Array) -> Point | None:
-        sampler, point, step = self._sampler, self._point, self._step
+        sampler, point, step = self._sampler, self._point, self.step
         assert step is not None
         trials = sampler.evaluate(point, self._inside(REACH * self._unit * unit_rows(directions)))
         free = (step.multipliers == 0) & ~sampler.problem.rows.equality
@@ -166,7 +166,7 @@ class Evidence:
 
     def _solve(self) -> None:
         problem, point, unit = self._sampler.problem, self._point, self._unit
-        equality, last = problem.rows.equality, self._step
+        equality, last = problem.rows.equality, self.step
         active = equality if last is None else equality | (last.multipliers != 0)
         floor = LEAST_GAIN * (self._slope or abs(point.f) or 1.0)
         hessian = (
@@ -180,7 +180,7 @@ class Evidence:
         qp = QP(
             hessian, point.gradient, point.jacobian, limits, equality, lower, upper, row_error=1e-7
         )
-        self._step = step = problem.qp.solve(qp, last)
+        self.step = step = problem.qp.solve(qp, last)
         self._promised = math.inf
         if step is not None:
             self._sampler.use_multipliers(step.multipliers)

@@ -64,7 +64,10 @@ class FeasibleJudge(GradientJudge):
             if not (psi := infeasibility(problem, point)) or not all_finite(point.c):
                 break
             here = problem.derivatives.of_constraints(replace(point, f=0.0))
-            qp, curved = programme(problem, here, diagonal_matrix(here.size**-2)), ~problem.rows.linear
+            qp, curved = (
+                programme(problem, here, diagonal_matrix(here.size**-2)),
+                ~problem.rows.linear,
+            )
             qp.limits -= (INSIDE * here.violation + 4 * here.c_noise) * (curved & ~qp.equality)
             qp.price = np.where(curved, 1e4 / (here.row_size + psi), np.inf)
             step = problem.qp.solve(qp)

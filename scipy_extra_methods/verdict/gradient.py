@@ -5,19 +5,21 @@ slope in that variable, and how much the entry changes between nearby points. So
 on what the user's functions did, and not on the metric or on a distant start.
 """
 
+import copy
 import math
 from collections import deque
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, largest, norm_inf
 from ..methods.iterate import Iterate
+from ..methods.metric import DampedBFGS
 from ..problem.checks import find_wrong_derivatives, seem_right
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..problem.warm import WarmStart
 from ..settings import GradientSettings
 from ..status import Status, Stop
 from .judge import Judge, Restart
@@ -70,13 +72,27 @@ class GradientJudge(Judge[Iterate]):
         self._variation = max(self._variation, float(np.abs(point.gradient) @ point.size))
         self.feasibility.measure_at(point)
 
-    def progress_fields(self) -> dict[str, Any]:
-        """Return the size of the Lagrangian's gradient, and the count of derivatives."""
+    def measure(self) -> float:
+        """Return the size of the Lagrangian's gradient."""
         assert self.iterate is not None
-        return {
-            "optimality": norm_inf(self.iterate.residual()),
-            "njev": self.problem.derivatives.count,
-        }
+        return norm_inf(self.iterate.residual())
+
+    def state(self) -> WarmStart:
+        """Return the scale, the metric, the multipliers and the path."""
+        state, last = WarmStart(self.problem.free, self.problem.scale.typical), self.iterate
+        if last is not None:
+            state.metric = last.memory if isinstance(last.memory, DampedBFGS) else None
+            state.multipliers, state.bound_multipliers = last.multipliers, last.bound_multipliers
+            state.path = tuple(self._path)[-(2**20) // self.problem.n :]
+        return state
+
+    def first_memory(self) -> DampedBFGS | None:
+        """Return the metric of a warm start, and take over its path."""
+        warm = self.problem.warm
+        if warm is None or self.problem.hessians.given:
+            return None
+        self._path.extend(warm.path)
+        return copy.deepcopy(warm.metric)
 
     def converged(self) -> bool:
         """Tell whether the latest iterate is feasible and stationary to `tol`."""
@@ -109,6 +125,9 @@ class GradientJudge(Judge[Iterate]):
             return self._resume(iterate, keep=derivatives.noise[0] <= 1e3 * noise)
         if self._as_good_as_possible(iterate):
             return self._succeed(iterate)
+        if (restored := self._restored(iterate)) and self._as_good_as_possible(restored):
+            self.iterate, self.point = restored, restored.point
+            return self._succeed(restored)
         if find_wrong_derivatives(self.problem, point):
             return self._resume(iterate, keep=False)
         # A bad metric or bad weights can stall a method, and a fresh start has neither.
@@ -194,6 +213,19 @@ class GradientJudge(Judge[Iterate]):
         ):
             return self.afresh(best) or Stop(Status.CONVERGED)
         return Stop(Status.CONVERGED)
+
+    def _restored(self, iterate: Iterate) -> Iterate | None:
+        """Step onto the rows, from which steps that only follow the noise keep straying."""
+        problem, point = self.problem, iterate.point
+        if self.feasibility.holds(point) or (point.violation > CHECK * point.row_size).any():
+            return None
+        box = problem.lower - point.x, problem.upper - point.x
+        shift = problem.qp.project(
+            0 * point.x, point.jacobian, -point.c, problem.rows.equality, box, point.size
+        )
+        trial = None if shift is None else problem.evaluate(point.x + shift.x)
+        linearized = problem.linearize(trial) if trial and trial.f < math.inf else None
+        return None if linearized is None else replace(iterate, point=linearized)
 
     def _as_good_as_possible(self, iterate: Iterate) -> bool:
         point = self.problem.linearize(iterate.point) or iterate.point

@@ -13,6 +13,7 @@ from ..methods.iterate import Iterate
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop
 from .feasibility import Feasibility
@@ -40,6 +41,7 @@ class Judge(ABC, Generic[T]):
     """
 
     needs = Needs()
+    measured = "optimality"  # the name of `measure` for the user
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -47,6 +49,7 @@ class Judge(ABC, Generic[T]):
         self.point: Point | None = None  # the latest iterate
         self._began_at: Point | None = None  # where the method was last started afresh
         self._escaped_from: Point | None = None
+        self.conflict: Indices | None = None  # the rows that cannot hold together
         self._first_value = math.inf
         self._far: Array | float = math.inf
 
@@ -67,8 +70,12 @@ class Judge(ABC, Generic[T]):
         """Return the point as the method needs it at a start, or None if it will not do."""
 
     @abstractmethod
-    def progress_fields(self) -> dict[str, Any]:
-        """Return what the callback and the history learn beyond x and the values."""
+    def measure(self) -> float:
+        """Return how far the latest iterate is from converged, by the method's own measure."""
+
+    @abstractmethod
+    def state(self) -> WarmStart:
+        """Return what a later run could start with."""
 
     def derivatives_at(self, point: Point) -> Iterate | None:
         """Return derivatives and multipliers for the result, if this kind of method has any."""
@@ -133,7 +140,11 @@ class Judge(ABC, Generic[T]):
         self._far = DIVERGED * np.maximum(
             problem.scale.size(point.x), np.maximum(np.abs(point.x), 1)
         )
-        return Restart(point)
+        return Restart(point, self.first_memory())
+
+    def first_memory(self) -> Any:
+        """Return what the method gets from a warm start."""
+        return None
 
     def nudged(self, x: Array, length: float) -> list[Array]:
         """Return points near x, on either side of it, but off the bounds."""
@@ -248,7 +259,7 @@ class Judge(ABC, Generic[T]):
 
     def conflict_advice(self, rows: Indices) -> str:
         """Name the rows in conflict, and say what to try."""
-        problem = self.problem
+        problem, self.conflict = self.problem, rows
         within = " within the bounds" if problem.model.has_bounds else ""
         together = " together" if rows.size > 1 else ""
         claim = f"It seems impossible to satisfy {problem.rows.describe(rows)}{together}{within}."

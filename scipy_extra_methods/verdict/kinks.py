@@ -20,7 +20,7 @@ from .judge import Restart
 TRACED_ERROR = 1e2 * EPS  # of a value near a kink, relative to the change over the variables' sizes
 GATHERED_ERROR = 1e-9
 CRAWL, CRAWL_STEPS = 1e-3, 25  # steps this short, this often in a row, suggest an unseen kink
-REAL_NOISE = 1e-6  # of the objective's variation; less may be what a kink looks like
+REAL_NOISE = 1e-7  # of the objective's variation; less may be what a kink looks like
 
 
 class KinkJudge(GradientJudge):
@@ -38,18 +38,25 @@ class KinkJudge(GradientJudge):
     def prepared(self, point: Point) -> LinearizedPoint | None:
         """Linearise the point, having traced the functions if it is the first."""
         if self._tracer is None:
-            self._tracer = self.problem.derivatives.tracer = Tracer(self.problem, point, self._trace)
+            self._tracer = self.problem.derivatives.tracer = Tracer(
+                self.problem, point, self._trace
+            )
         return super().prepared(point)
 
     def converged(self) -> bool:
         """Tell whether the latest iterate is stationary, or the method crawls."""
         assert self.point is not None
         self._recent.append(self.point)
-        return self._crawls() or (self._on_kink() and self._accepts(self.settings.tol, True)) or (not self._on_kink() and super().converged())
+        if self._on_kink():
+            return self._accepts(self.settings.tol, strict=True)
+        return super().converged() or self._crawls()
 
     def review(self, converged: bool) -> Restart | Stop:
         """Check a convergence, or recover from a stall."""
-        iterate, crawled = self.iterate, self._crawls()
+        iterate, crawled = (
+            self.iterate,
+            converged and not self._on_kink() and not super().converged(),
+        )
         self._recent.clear()
         if iterate is not None and crawled:
             return self.give_up(iterate.point)
@@ -61,8 +68,8 @@ class KinkJudge(GradientJudge):
                 return Stop(Status.CONVERGED)
             return Stop(
                 Status.NO_PROGRESS,
-                f"More than {MOST_CHOICES} combinations of concave pieces meet there. None of those "
-                "tried leads down, but the others were not examined.",
+                f"More than {MOST_CHOICES} combinations of concave pieces meet there. None of "
+                "those tried leads down, but the others were not examined.",
             )
         if not self._gathering and self.problem.derivatives.turn_central():
             return self._resume(iterate, keep=True)
@@ -89,27 +96,46 @@ class KinkJudge(GradientJudge):
         if self._tracer is None:
             return []
         functions = self.problem.evaluator.functions
-        remarks = [f"{functions[k].name} was treated as opaque: {why}." for k, why in self._tracer.opaque.items()]
-        return remarks + ["Nearby gradients stood in for the pieces of unseen kinks."] * self._gathering
+        remarks = [
+            f"{functions[k].name} was treated as opaque: {why}."
+            for k, why in self._tracer.opaque.items()
+        ]
+        return (
+            remarks
+            + ["Nearby gradients stood in for the pieces of unseen kinks."] * self._gathering
+        )
 
     def extra_fields(self) -> dict[str, Any]:
         """Return for each function what was found: "smooth", "kinked" or "opaque"."""
         tracer, functions = self._tracer, self.problem.evaluator.functions
         if tracer is None:
             return {"structure": {}}
-        kinds = ["opaque" if k in tracer.opaque else "kinked" if k in tracer.kinked else "smooth" for k in range(len(functions))]
+        kinds = [
+            "opaque" if k in tracer.opaque else "kinked" if k in tracer.kinked else "smooth"
+            for k in range(len(functions))
+        ]
         return {"structure": {f.name: kind for f, kind in zip(functions, kinds, strict=True)}}
 
     def _on_kink(self) -> bool:
-        mixture = self.iterate and self.iterate.mixture
-        return mixture is not None and (self._gathering or mixture.spread.any() or not mixture.examined)
+        mixture = None if self.iterate is None else self.iterate.mixture
+        return mixture is not None and (
+            self._gathering or bool(mixture.spread.any()) or not mixture.examined
+        )
 
     def _crawls(self) -> bool:
-        if self._gathering or self._tracer is None or not self._tracer.opaque or len(self._recent) < CRAWL_STEPS:
+        if (
+            self._gathering
+            or self._tracer is None
+            or not self._tracer.opaque
+            or len(self._recent) < CRAWL_STEPS
+        ):
             return False
         assert self.iterate is not None
         point = self.iterate.point
-        return norm_inf((self._recent[0].x - point.x) / point.size) < CRAWL and norm_inf(self.iterate.residual() * point.size) > CRAWL * self._variation
+        return (
+            norm_inf((self._recent[0].x - point.x) / point.size) < CRAWL
+            and norm_inf(self.iterate.residual() * point.size) > CRAWL * self._variation
+        )
 
     def _accepts(self, tol: float, strict: bool) -> bool:
         iterate: Iterate | None = self.iterate
@@ -123,5 +149,6 @@ class KinkJudge(GradientJudge):
         return (
             self.feasibility.holds(point, strict)
             and iterate.decrease <= VALUE_SHARE * tol * abs(point.f) + error * terms + noise
-            and norm_inf(iterate.residual() * size) <= (100 if self._gathering else 10) * tol * terms
+            and norm_inf(iterate.residual() * size)
+            <= (100 if self._gathering else 10) * tol * terms
         )

@@ -105,13 +105,19 @@ def _unexplored(
     room, bound = np.count_nonzero(movable), np.count_nonzero(held)
     if not room:
         return None
-    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, problem.n) - point.x) * (movable / point.size)
+    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, problem.n) - point.x) * (
+        movable / point.size
+    )
     # A path that ran into a limit says nothing of the curvature away from it.
     steps *= (point.x > problem.lower) & (point.x < problem.upper)
     touched = held | (point.c > -EXPLORED * point.row_size)
     along = _projector(point, unit, held) if bound else None
     if np.count_nonzero(touched):
-        steps = (along if along and np.count_nonzero(touched) == bound else _projector(point, unit, touched))(steps)
+        steps = (
+            along
+            if along and np.count_nonzero(touched) == bound
+            else _projector(point, unit, touched)
+        )(steps)
     basis = _span(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1))
     if len(basis) >= room:
         return None

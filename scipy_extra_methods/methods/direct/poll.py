@@ -32,11 +32,8 @@ def poll(
 ) -> Point | None:
     """Return the first, or the best, poll point whose merit is below `enough`."""
     settings = sampler.settings
-    batch = (
-        len(moves)
-        if settings.poll == "best"
-        else settings.batch_size or sampler.problem.evaluator.width
-    )
+    width = settings.batch_size or sampler.problem.evaluator.gateway.width
+    batch = len(moves) if settings.poll == "best" or width is None else int(width)
     for start in range(0, len(moves), max(batch, 1)):
         points = sampler.evaluate(centre, moves[start : start + batch])
         values = [merit(point) for point in points]

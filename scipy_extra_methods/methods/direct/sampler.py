@@ -37,7 +37,9 @@ class Sampler:
         self._given = [k for k in problem.derivatives.given if k]
         self._exact: tuple[Point, Array] | None = None
         self._fixed_unit: Array | None = None
-        self.first_size = FIRST_SIZE
+        self.first_size, warm = FIRST_SIZE, problem.warm
+        if warm and warm.hessians is not None and warm.hessians.shape == self.models.hessians.shape:
+            self.models.hessians, self.first_size = warm.hessians, FIRST_SIZE / 10
         if settings.textbook or settings.initial_step:
             shape = problem.scale.typical if problem.scale.given else np.ones(n)
             self.first_size = 1.0 if settings.textbook else FIRST_SIZE

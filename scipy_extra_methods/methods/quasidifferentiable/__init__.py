@@ -46,7 +46,9 @@ def iterate(
         merit.cover(step)
         trial = None
         if settings.textbook:
-            trial = paper.advance(problem, point, 1.0 if settings.anticipation is None else settings.anticipation)
+            trial = paper.advance(
+                problem, point, 1.0 if settings.anticipation is None else settings.anticipation
+            )
         elif found is None:
             if trial := smooth_search.along(point, step, merit):
                 metric.learn(point, trial, step)
@@ -65,7 +67,8 @@ def _learn(metric: Metric, old: LinearizedPoint, new: LinearizedPoint, step: Kin
     assert isinstance(metric, DampedBFGS)
     weights, shares = np.append(1.0, step.multipliers), step.shares()
     before, after = (
-        point.lagrangian_gradient(step.multipliers) + point.kinks.forces(weights, shares) @ point.kinks.slopes
+        point.lagrangian_gradient(step.multipliers)
+        + point.kinks.forces(weights, shares) @ point.kinks.slopes
         for point in (old, new)
     )
     metric.update(new.x - old.x, after - before)

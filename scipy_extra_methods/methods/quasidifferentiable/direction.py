@@ -49,30 +49,48 @@ class KinkedDirections:
         self._problem, self._smooth, self._anticipation = problem, smooth, anticipation
         self._last: QPSolution | None = None
 
-    def at(self, point: LinearizedPoint, metric: Metric, merit: L1Merit) -> tuple[list[KinkedStep], Mixture] | None:
+    def at(
+        self, point: LinearizedPoint, metric: Metric, merit: L1Merit
+    ) -> tuple[list[KinkedStep], Mixture] | None:
         """Return the steps, the most promising first, and the evidence of the present choice."""
         kinks, qp = point.kinks, programme(self._problem, point, metric.matrix)
         while True:
             qp.price = self._smooth.prices(point, merit)
-            first = self._solve(qp, point, np.where(concave(kinks, qp.equality), kinks.chosen, FREE))
+            first = self._solve(
+                qp, point, np.where(concave(kinks, qp.equality), kinks.chosen, FREE)
+            )
             if first is None:
                 return None
             if not self._smooth.raise_prices(point, first):
                 break
         self._last = first.solution
         options, ties = self._options(point, first)
-        others = (self._solve(qp, point, choice) for choice in choices(first.lifted.choice, options, self._problem.rng))
+        others = (
+            self._solve(qp, point, choice)
+            for choice in choices(first.lifted.choice, options, self._problem.rng)
+        )
         enough = self._value(first) - 1e-3 * first.decrease - 1e2 * point.f_noise
-        better = sorted((step for step in others if step and self._value(step) < enough), key=self._value)
+        better = sorted(
+            (step for step in others if step and self._value(step) < enough), key=self._value
+        )
         steps = [*better[: MOST_DIRECTIONS - 1], first]
         forces = steps[0].forces
-        return steps, Mixture(forces @ kinks.slopes, np.abs(forces) @ np.abs(kinks.slopes), ties <= MOST_CHOICES)
+        return steps, Mixture(
+            forces @ kinks.slopes, np.abs(forces) @ np.abs(kinks.slopes), ties <= MOST_CHOICES
+        )
 
-    def corrected(self, point: LinearizedPoint, step: KinkedStep, rows: Array, switches: Array) -> Array | None:
+    def corrected(
+        self, point: LinearizedPoint, step: KinkedStep, rows: Array, switches: Array
+    ) -> Array | None:
         """Solve again, knowing the rows and switches of the chosen pieces after the step."""
         kinks, lifted = step.lifted.kinks, step.lifted
-        errors = rows - point.c - point.jacobian @ step.direction, (switches - kinks.values - kinks.slopes @ step.direction)[lifted.switches]
-        again = self._problem.qp.solve(replace(lifted.qp, limits=lifted.qp.limits - np.concatenate(errors)), step.solution)
+        errors = (
+            rows - point.c - point.jacobian @ step.direction,
+            (switches - kinks.values - kinks.slopes @ step.direction)[lifted.switches],
+        )
+        again = self._problem.qp.solve(
+            replace(lifted.qp, limits=lifted.qp.limits - np.concatenate(errors)), step.solution
+        )
         return None if again is None else again.x[: point.x.size] - step.direction
 
     def _solve(self, qp: QP, point: LinearizedPoint, choice: Indices) -> KinkedStep | None:
@@ -84,7 +102,10 @@ class KinkedDirections:
             doubtful = (choice == FREE) & ((kinks.nested < 0).sum(axis=0) > 0)
             if solution is not None:
                 assumed, true = lifted.excess(solution), kinks.excess(solution.x[:n], choice)
-                errors, sizes = kinks.effects @ (true - assumed), abs(kinks.effects) @ (np.abs(true) + np.abs(assumed))
+                errors, sizes = (
+                    kinks.effects @ (true - assumed),
+                    abs(kinks.effects) @ (np.abs(true) + np.abs(assumed)),
+                )
                 switches = kinks.values + kinks.slopes @ solution.x[:n] + kinks.nested @ assumed
                 doubtful &= assumed - kinks.largest(switches) > LOOSE * np.abs(assumed)
                 if not (doubtful.any() and (errors > LOOSE * sizes).any()):
@@ -94,26 +115,54 @@ class KinkedDirections:
             choice = np.where(doubtful, kinks.chosen, choice)
         return None
 
-    def _step(self, qp: QP, point: LinearizedPoint, lifted: Lifted, solution: QPSolution, excess: Array) -> KinkedStep:
+    def _step(
+        self, qp: QP, point: LinearizedPoint, lifted: Lifted, solution: QPSolution, excess: Array
+    ) -> KinkedStep:
         kinks, n, m = lifted.kinks, point.x.size, qp.limits.size
-        direction, multipliers, forces = solution.x[:n], solution.multipliers[:m], lifted.forces(solution)
-        added, relaxed, remaining = kinks.effects @ excess, solution.violated(lifted.qp.equality)[:m], None
+        direction, multipliers, forces = (
+            solution.x[:n],
+            solution.multipliers[:m],
+            lifted.forces(solution),
+        )
+        added, relaxed, remaining = (
+            kinks.effects @ excess,
+            solution.violated(lifted.qp.equality)[:m],
+            None,
+        )
         if relaxed.any():
-            remaining = self._problem.rows.violation(point.c + point.jacobian @ direction + added[1:]) * relaxed
+            remaining = (
+                self._problem.rows.violation(point.c + point.jacobian @ direction + added[1:])
+                * relaxed
+            )
         slope = float(point.gradient @ direction + added[0])
         decrease = abs(slope) + float(np.abs(multipliers) @ np.abs(point.c))
         weights = np.append(1.0, multipliers) @ kinks.effects + forces @ kinks.nested
-        common = direction, multipliers, solution.bound_multipliers[:n], slope, decrease, remaining, relaxed, qp
+        common = (
+            direction,
+            multipliers,
+            solution.bound_multipliers[:n],
+            slope,
+            decrease,
+            remaining,
+            relaxed,
+            qp,
+        )
         return KinkedStep(*common, lifted, solution, forces, weights)
 
     @staticmethod
     def _value(step: KinkedStep) -> float:
         """Return the least value of a step's subproblem."""
         assert step.qp.price is not None
-        paid = 0.0 if step.remaining is None else step.qp.price[step.relaxed] @ step.remaining[step.relaxed]
+        paid = (
+            0.0
+            if step.remaining is None
+            else step.qp.price[step.relaxed] @ step.remaining[step.relaxed]
+        )
         return float(step.slope + step.direction @ (step.qp.hessian @ step.direction) / 2 + paid)
 
-    def _options(self, point: LinearizedPoint, step: KinkedStep) -> tuple[list[tuple[int, Indices]], float]:
+    def _options(
+        self, point: LinearizedPoint, step: KinkedStep
+    ) -> tuple[list[tuple[int, Indices]], float]:
         """Return the nearly active pieces of the maxima where another piece might do better.
 
         The second result counts the choices among the pieces that are exactly active.
@@ -125,7 +174,9 @@ class KinkedDirections:
         else:
             near = (-kinks.values <= self._anticipation) | (distances <= TIE)
         own = step.weights - np.bincount(kinks.owner, step.forces)  # the chosen piece's multiplier
-        pulling = (step.lifted.choice != FREE) & (own < -1e-9 * (np.abs(step.weights) + np.abs(own)))
+        pulling = (step.lifted.choice != FREE) & (
+            own < -1e-9 * (np.abs(step.weights) + np.abs(own))
+        )
         rivals = np.flatnonzero(kinks.rivals & near & pulling[kinks.owner])
         rivals = rivals[np.argsort(distances[rivals], kind="stable")]
         ties = np.bincount(kinks.owner[rivals[distances[rivals] <= TIE]])
@@ -138,8 +189,10 @@ def grouped(kinks: Kinks, switches: Indices) -> list[tuple[int, Indices]]:
     return [(k, switches[owners == k]) for k in dict.fromkeys(owners.tolist())]
 
 
-def choices(present: Indices, options: list[tuple[int, Indices]], rng: np.random.Generator) -> Iterator[Indices]:
-    """Yield the other choices: all if they are few, else those of the nearest kinks and a sample."""
+def choices(
+    present: Indices, options: list[tuple[int, Indices]], rng: np.random.Generator
+) -> Iterator[Indices]:
+    """Yield the other choices: all if they are few, else the nearest kinks' and a sample."""
     where = [k for k, _ in reversed(options)]  # a product varies its last factor fastest
     pieces = [[present[k], *rivals] for k, rivals in reversed(options)]
     combinations = list(itertools.islice(itertools.product(*pieces), 1, MOST_CHOICES + 1))

@@ -36,26 +36,44 @@ class Bundle:
     def add(self, near: Point, template: LinearizedPoint) -> bool:
         """Gather the gradients beside a point; tell whether there are any."""
         problem = self._problem
-        aside = problem.evaluate(near.x + ASIDE * problem.open_direction(replace(template, x=near.x), ASIDE))
+        aside = problem.evaluate(
+            near.x + ASIDE * problem.open_direction(replace(template, x=near.x), ASIDE)
+        )
         found = problem.linearize(aside) if aside.f < math.inf else None
         if found is not None:
             self._latest, slopes = found, np.vstack((found.gradient, dense(found.jacobian)))
-            self._pieces.append((found.x, np.append(found.f, found.c)[self.kinked], slopes[self.kinked]))
+            self._pieces.append(
+                (found.x, np.append(found.f, found.c)[self.kinked], slopes[self.kinked])
+            )
         return found is not None
 
     def errors(self, point: LinearizedPoint) -> Array:
         """Return how far each piece lies below its function at a point, at the least."""
         x, values, slopes = map(np.array, zip(*self._pieces, strict=True))
         moves = point.x - x
-        errors = np.append(point.f, point.c)[self.kinked] - values - np.einsum("pkn,pn->pk", slopes, moves)
+        errors = (
+            np.append(point.f, point.c)[self.kinked]
+            - values
+            - np.einsum("pkn,pn->pk", slopes, moves)
+        )
         distances = np.abs(moves / point.size).max(axis=1, keepdims=True)
         return np.maximum(np.abs(errors), LOCALITY * (np.abs(slopes) @ point.size) * distances**2)
 
     def model(self, point: Point) -> tuple[LinearizedPoint, Array]:
         """Return the point with the pieces as its kinks, and the error of each best piece."""
         assert self._latest is not None
-        view = replace(self._latest, x=point.x, f=point.f, c=point.c, violation=point.violation, outputs=point.outputs)
-        errors, slopes = self.errors(view).T, np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1)
+        view = replace(
+            self._latest,
+            x=point.x,
+            f=point.f,
+            c=point.c,
+            violation=point.violation,
+            outputs=point.outputs,
+        )
+        errors, slopes = (
+            self.errors(view).T,
+            np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1),
+        )
         (count, width), best = errors.shape, errors.argmin(axis=1)
         base, least = slopes[range(count), best], np.zeros(point.c.size + 1)
         least[self.kinked] = errors.min(axis=1)
@@ -74,7 +92,9 @@ class Bundle:
     def keep(self, forces: Array) -> None:
         """Make the pieces that hold the step the last to be forgotten."""
         used = forces.reshape(self.kinked.size, -1).any(axis=0)
-        self._pieces = deque([self._pieces[k] for k in np.argsort(used, kind="stable")], self._pieces.maxlen)
+        self._pieces = deque(
+            [self._pieces[k] for k in np.argsort(used, kind="stable")], self._pieces.maxlen
+        )
 
 
 def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
@@ -89,7 +109,14 @@ def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
             return
         (step,), mixture = found
         weights = np.append(1.0, np.abs(step.multipliers))
-        yield Iterate(point, step.multipliers, step.bound_multipliers, step.decrease + weights @ least, None, mixture)
+        yield Iterate(
+            point,
+            step.multipliers,
+            step.bound_multipliers,
+            step.decrease + weights @ least,
+            None,
+            mixture,
+        )
         merit.cover(step)
         bundle.keep(step.forces + np.isin(np.arange(step.forces.size), point.kinks.chosen))
         value, fall, idle = merit(point), merit.predicted_fall(point, step), idle + 1
@@ -99,9 +126,24 @@ def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
             if trial.f == math.inf or not bundle.add(trial, point):
                 continue
             if gain >= SUFFICIENT * fall > 0:  # a serious step
-                metric.matrix = metric.matrix * (2.0**attempt if attempt else 0.4 if gain > fall / 2 else 1)
-                point, idle = replace(point, x=trial.x, f=trial.f, c=trial.c, violation=trial.violation, outputs=trial.outputs), idle * (gain < 1e4 * EPS * abs(value))
+                metric.matrix = metric.matrix * (
+                    2.0**attempt if attempt else 0.4 if gain > fall / 2 else 1
+                )
+                point, idle = (
+                    replace(
+                        point,
+                        x=trial.x,
+                        f=trial.f,
+                        c=trial.c,
+                        violation=trial.violation,
+                        outputs=trial.outputs,
+                    ),
+                    idle * (gain < 1e4 * EPS * abs(value)),
+                )
                 break
-            if weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * fall or norm_inf(move / point.size) < ASIDE:
+            if (
+                weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * fall
+                or norm_inf(move / point.size) < ASIDE
+            ):
                 metric.matrix = metric.matrix * 2.0**attempt  # the new piece will change the step
                 break

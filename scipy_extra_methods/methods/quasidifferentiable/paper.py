@@ -29,7 +29,9 @@ def advance(problem: Problem, point: LinearizedPoint, delta: float) -> Linearize
         kinks = replace(kinks, values=np.where(near, np.where(fixed, 0.0, kinks.values), -np.inf))
         options = grouped(kinks, np.flatnonzero(kinks.rivals & fixed))
         every: list[Indices] = [present, *choices(present, options, problem.rng)]
-        directions = [_direction(problem, lift(qp, point, kinks, w, False).qp, qp.limits.size) for w in every]
+        directions = [
+            _direction(problem, lift(qp, point, kinks, w, False).qp, qp.limits.size) for w in every
+        ]
 
     def improvement(trial: Point) -> float:  # H(trial, point)
         return max(trial.f - point.f, _g(problem, trial)) if trial.f < np.inf else np.inf
@@ -55,7 +57,9 @@ def _direction(problem: Problem, qp: QP, m: int) -> Array:
     limits = np.concatenate(([0.0], -qp.limits[sides], qp.limits))
     equality = np.append(np.zeros(len(above), bool), qp.equality[m:])
     minimax = QP(qp.hessian, 0 * qp.gradient, all_rows, limits, equality, qp.lower, qp.upper)
-    minimax = minimax.widened(np.zeros(1), np.ones(1), -1.0 * (np.arange(limits.size) < len(above))[:, None])
+    minimax = minimax.widened(
+        np.zeros(1), np.ones(1), -1.0 * (np.arange(limits.size) < len(above))[:, None]
+    )
     minimax.scale = np.append(np.ones(qp.gradient.size), largest(np.abs(above)) or 1.0)
     solution = problem.qp.solve(minimax)
     return np.zeros(problem.n) if solution is None else solution.x[: problem.n]

@@ -19,7 +19,9 @@ class JointSearch:
         self._problem, self._directions = problem, directions
         self._idle = 0
 
-    def along(self, point: LinearizedPoint, steps: list[KinkedStep], merit: L1Merit) -> tuple[LinearizedPoint, KinkedStep] | None:
+    def along(
+        self, point: LinearizedPoint, steps: list[KinkedStep], merit: L1Merit
+    ) -> tuple[LinearizedPoint, KinkedStep] | None:
         """Return the next iterate and the step that led to it, or None."""
         value, slack = merit(point), NOISE_MARGIN * merit.noise(point)
         steps = [step for step in steps if merit.predicted_fall(point, step) > -slack]
@@ -29,10 +31,20 @@ class JointSearch:
         falls = np.array([merit.predicted_fall(point, step) for step in steps])
         length, bends = min(1.0, LONGEST_STEP / reach), np.zeros((len(steps), point.x.size))
         for attempt in range(MAX_TRIALS):
-            ends = [point.x + length * step.direction + length**2 * bend for step, bend in zip(steps, bends, strict=True)]
-            trials, enough = self._problem.evaluate_all(ends), value - SUFFICIENT * length * falls + slack
+            ends = [
+                point.x + length * step.direction + length**2 * bend
+                for step, bend in zip(steps, bends, strict=True)
+            ]
+            trials, enough = (
+                self._problem.evaluate_all(ends),
+                value - SUFFICIENT * length * falls + slack,
+            )
             values = np.array([merit(trial) for trial in trials])
-            if length == 1 and (values > enough).all() and (bend := self._bend(point, steps[0], trials[0])) is not None:
+            if (
+                length == 1
+                and (values > enough).all()
+                and (bend := self._bend(point, steps[0], trials[0])) is not None
+            ):
                 corrected = self._problem.evaluate(trials[0].x + bend)
                 if merit(corrected) < values[0]:
                     trials[0], values[0], bends[0] = corrected, merit(corrected), bend
@@ -52,10 +64,14 @@ class JointSearch:
     def _bend(self, point: LinearizedPoint, step: KinkedStep, trial: Point) -> Array | None:
         """Return the second-order correction, which brings the step back onto the curved kinks."""
         problem = self._problem
-        branch = problem.derivatives.tracer.branch(trial.x, trial) if trial.f < math.inf else None
+        branch = problem.derivatives.tracer.branch(trial) if trial.f < math.inf else None
         if branch is None or branch[1].size != point.kinks.values.size:
             return None
         rows = problem.rows.values(problem.expand(trial.x), branch[0][1:])
         bend = self._directions.corrected(point, step, rows, branch[1])
         reach = norm_inf(step.direction / point.size)
-        return bend if bend is not None and 1e-3 * reach**2 < norm_inf(bend / point.size) <= reach else None
+        return (
+            bend
+            if bend is not None and 1e-3 * reach**2 < norm_inf(bend / point.size) <= reach
+            else None
+        )

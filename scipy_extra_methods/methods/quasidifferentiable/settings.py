@@ -9,7 +9,9 @@ from ...settings import FLAG, NON_NEGATIVE, GradientSettings, option
 class KinkSettings(GradientSettings):
     """How kinks are found, and how far ahead they are seen."""
 
-    trace: bool = option(True, FLAG, "Call plain functions with a traced array to find their kinks.")
+    trace: bool = option(
+        True, FLAG, "Call plain functions with a traced array to find their kinks."
+    )
     anticipation: float | None = option(
         None,
         NON_NEGATIVE,

@@ -26,7 +26,9 @@ def concave(kinks: Kinks, equality: Mask) -> Mask:
     sizes = np.zeros(effects.shape[0])
     np.maximum.at(sizes, effects.row, np.abs(effects.data))
     harmful = np.where(np.append(False, equality)[effects.row], -np.abs(effects.data), effects.data)
-    return np.isin(np.arange(effects.shape[1]), effects.col[harmful < -NEGLIGIBLE * sizes[effects.row]])
+    return np.isin(
+        np.arange(effects.shape[1]), effects.col[harmful < -NEGLIGIBLE * sizes[effects.row]]
+    )
 
 
 @dataclass
@@ -53,26 +55,40 @@ class Lifted:
         return forces
 
 
-def lift(qp: QP, point: LinearizedPoint, kinks: Kinks, choice: Indices, elastic: bool = True) -> Lifted:
+def lift(
+    qp: QP, point: LinearizedPoint, kinks: Kinks, choice: Indices, elastic: bool = True
+) -> Lifted:
     """Add the kinks to the QP of a smooth problem."""
     owner, cost, on_rows = kinks.owner, kinks.effects[[0]].toarray()[0], kinks.effects[1:]
     fixed, feeds = choice != FREE, abs(kinks.nested).sum(axis=0) > 0
-    rising = (kinks.effects > 0).sum(axis=0) + abs(on_rows[np.flatnonzero(qp.equality)]).sum(axis=0) > 0
+    rising = (kinks.effects > 0).sum(axis=0) + abs(on_rows[np.flatnonzero(qp.equality)]).sum(
+        axis=0
+    ) > 0
     taken = np.zeros(owner.size, bool)
     taken[choice[fixed]] = True
     fenced = ~fixed | rising | feeds
     switches = np.flatnonzero(kinks.rivals & (fenced[owner] | taken))
     counts = np.bincount(owner[switches], minlength=choice.size)
     # An absolute value in the objective is just a row with a price, and needs no variable.
-    priced = ~fixed & (counts == 1) & ~feeds & (abs(on_rows).sum(axis=0) == 0) & (cost > 0) & elastic
+    priced = (
+        ~fixed & (counts == 1) & ~feeds & (abs(on_rows).sum(axis=0) == 0) & (cost > 0) & elastic
+    )
     explicit = (counts > 0) & ~priced & (choice != kinks.chosen)
 
     columns, k = np.flatnonzero(explicit), switches.size
     own = sparse.csr_array((np.ones(k), (np.arange(k), owner[switches])), (k, choice.size))
     slopes, values = kinks.slopes[switches], kinks.values[switches]
-    wide = qp.widened(np.zeros(columns.size), cost[columns], on_rows[:, columns], np.where(fenced, 0.0, -np.inf)[columns])
+    wide = qp.widened(
+        np.zeros(columns.size),
+        cost[columns],
+        on_rows[:, columns],
+        np.where(fenced, 0.0, -np.inf)[columns],
+    )
     wide.rows = stacked(wide.rows, side_by_side(slopes, (kinks.nested[switches] - own)[:, columns]))
-    wide.limits, wide.equality = np.append(qp.limits, -values), np.append(qp.equality, taken[switches])
+    wide.limits, wide.equality = (
+        np.append(qp.limits, -values),
+        np.append(qp.equality, taken[switches]),
+    )
     prices = np.full(qp.limits.size, np.inf) if qp.price is None else qp.price
     wide.price = np.append(prices, np.where(priced, cost, np.inf)[owner[switches]])
     wide.often_violated = bool(priced.any())
@@ -84,5 +100,7 @@ def lift(qp: QP, point: LinearizedPoint, kinks: Kinks, choice: Indices, elastic:
         unit /= (unit / point.size).max()
         reach = np.zeros(choice.size)
         np.maximum.at(reach, owner[switches], np.abs(slopes) @ unit)
-        wide = replace(wide, scale=np.append(unit, np.where(reach > TINY, reach, reach.max() or 1.0)[columns]))
+        wide = replace(
+            wide, scale=np.append(unit, np.where(reach > TINY, reach, reach.max() or 1.0)[columns])
+        )
     return Lifted(wide, kinks, choice, explicit, switches)

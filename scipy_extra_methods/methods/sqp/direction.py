@@ -32,7 +32,16 @@ class Directions(ABC):
     def __init__(self, problem: Problem, start: LinearizedPoint) -> None:
         self._problem, self._variation = problem, variation(start)
         self._last: QPSolution | None = None
-        self._level = FIRST_PRICE
+        self._level, warm = FIRST_PRICE, problem.warm
+        if (
+            warm
+            and warm.multipliers is not None
+            and warm.bound_multipliers is not None
+            and warm.multipliers.size == problem.rows.count
+        ):
+            self._last = problem.qp.remembered(
+                warm.multipliers, warm.bound_multipliers, problem.rows.equality
+            )
 
     def at(
         self, point: LinearizedPoint, metric: Metric, merit: L1Merit, radius: float = math.inf

@@ -1,0 +1,141 @@
+"""A result in the user's terms."""
+
+from typing import Any
+
+import numpy as np
+
+from ..status import Status
+from .details import Details, details_of
+from .document import Document
+
+MOST_ROWS = 20
+ACTIVE = 1e2  # times its tolerance: a row this near to its limit is at it
+
+NEXT_STEPS = {
+    Status.CONVERGED: "The solution is a local one; other starts may lead to lower values.",
+    Status.INFEASIBLE: "Relax or remove one of the limits marked as in conflict.",
+    Status.NO_PROGRESS: (
+        "With abs, max or min in the functions, try method=quasidifferentiable; with jumps or "
+        "failed evaluations, filter_frames. `compare` runs them all."
+    ),
+    Status.UNBOUNDED: "Add bounds, even wide ones, and see which of them become active.",
+    Status.NOT_FINITE: "Move x0, or add bounds that keep the functions defined.",
+}
+GO_ON = "To go on, pass options={'warm_start': result}."
+
+
+def explain(result: Any) -> Document:
+    """Say why a run ended, what limits the answer, and what to try next.
+
+    A shadow price is the change in the objective for a rise of one unit in the limit. The direct
+    searches estimate it from their models.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        Of one of this package's methods.
+
+    Returns
+    -------
+    object
+        A report that prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> from scipy.optimize import LinearConstraint, minimize
+    >>> from scipy_extra_methods import explain, sqp
+    >>> budget = LinearConstraint([1, 1], ub=2)
+    >>> result = minimize(lambda x: (x - 2) @ (x - 2), [0.5, 0.5], method=sqp, constraints=budget)
+    >>> explain(result)  # doctest: +ELLIPSIS
+    sqp: Optimization terminated successfully.
+    ...
+    constraint   value  limit  state   shadow price
+    constraints  2      <= 2   active  -2
+    ...
+    """
+    details = details_of(result, "explain")
+    rows = _constraint_rows(result, details) + _bound_rows(result, details)
+    rows.sort(key=lambda row: row[3] == "active")
+    hidden, heading = (
+        len(rows) - MOST_ROWS,
+        ["constraint", "value", "limit", "state", "shadow price"],
+    )
+    return Document(
+        [
+            f"{result.method}: {result.message}",
+            f"The objective is {result.fun:.8g} and the largest violation {result.maxcv:.2g}, "
+            f"after {result.nit} iterations and {result.nfev} evaluations.",
+            [heading, *rows[:MOST_ROWS]] if rows else "No constraint or bound is active.",
+            f"{hidden} more are not shown." if hidden > 0 else "",
+            _findings(result),
+            NEXT_STEPS.get(result.status, GO_ON),
+        ]
+    )
+
+
+def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
+    (lower, upper), multipliers = details.limits, result.state.multipliers
+    priced = multipliers is not None and result.status is Status.CONVERGED
+    shown = details.c >= -ACTIVE * details.tolerance
+    shown |= lower[details.source] == upper[details.source]
+    shown[details.conflict] = True
+    rows = []
+    for i in np.flatnonzero(shown):
+        body, sign, c = details.source[i], details.sign[i], details.c[i]
+        limit, level = (upper if sign > 0 else lower)[body], lower[body] == upper[body]
+        name, part = next(
+            (n, s)
+            for n, s in zip(details.names, details.slices, strict=True)
+            if s.start <= body < s.stop
+        )
+        violated = (abs(c) if level else c) > details.tolerance[i]
+        states = ["violated"] * int(violated) + ["in conflict"] * (i in details.conflict)
+        rows.append(
+            [
+                name if part.stop - part.start == 1 else f"row {body - part.start} of {name}",
+                f"{limit + sign * c:.6g}",
+                f"{'=' if level else '<=' if sign > 0 else '>='} {limit:.6g}",
+                ", ".join(states) or "active",
+                f"{-sign * multipliers[i] + 0.0:.4g}" if priced else "",
+            ]
+        )
+    return rows
+
+
+def _bound_rows(result: Any, details: Details) -> list[list[str]]:
+    (lower, upper), x, state = details.bounds, result.x, result.state
+    forces, priced = (
+        np.zeros(x.size),
+        state.bound_multipliers is not None and result.status is Status.CONVERGED,
+    )
+    if priced:
+        forces[state.free] = state.bound_multipliers
+    return [
+        [
+            f"x[{j}]",
+            f"{x[j]:.6g}",
+            f"{relation} {side[j]:.6g}",
+            "active",
+            f"{0.0 - forces[j]:.4g}" if priced else "",
+        ]
+        for relation, side in ((">=", lower), ("<=", upper))
+        for j in np.flatnonzero(np.isclose(x, side, 1e-9, 0) & state.free)
+    ]
+
+
+def _findings(result: Any) -> str:
+    sizes, findings = result.state.typical, []
+    if sizes.size:
+        findings.append(
+            f"The variables' typical sizes (`x_scale`) are {sizes.min():.2g} to {sizes.max():.2g}."
+        )
+    findings.append(
+        f"The objective has noise of about {result.noise:.1e}."
+        if result.noise
+        else "No noise was found."
+    )
+    findings += [f"{name} is {kind}." for name, kind in result.get("structure", {}).items()]
+    findings += [
+        f"A semi-infinite constraint is tightest at t = {t:.6g}." for t in result.get("worst_t", ())
+    ]
+    return " ".join(findings)
