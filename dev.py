@@ -2,50 +2,107 @@
 
 python dev.py example    solve an example beside SLSQP
 python dev.py test       run the tests; further arguments go to pytest
-python dev.py lint       run ruff and mypy
+python dev.py lint       run ruff, mypy and the check of the imports' direction
 python dev.py score      score the methods on CUTEst; further arguments go to the runner
+python dev.py docs       build the manual into site/
+python dev.py versions   run the tests on the oldest and the newest versions that we claim
+python dev.py installs   install a wheel, an sdist and a git URL elsewhere, and solve with each
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 HOME = ROOT / ".venv"
-PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+IMPORTS = "-c exit(__import__('importlinter.cli').cli.lint_imports(no_cache=True))"
 # Each task: the extra that it needs, and its commands.
 TASKS = {
     "example": ("", ["examples/swap_slsqp.py"]),
     "test": ("[test]", ["-m pytest"]),
-    "lint": ("[lint]", ["-m ruff check", "-m ruff format --check", "-m mypy"]),
+    "lint": ("[lint]", ["-m ruff check", "-m ruff format --check", "-m mypy", IMPORTS]),
     "score": ("[conformance]", ["-m conformance"]),
+    "docs": ("[docs]", ["docs/reference.py", "-m mkdocs build --strict"]),
 }
+# Each: the names of the interpreters that will do, and what to install.
+VERSIONS = [
+    (["python3.10"], ["numpy==1.24.0", "scipy==1.11.1", "cvxopt==1.3.0"]),
+    (["python3.14", "python3.13", "python3.12"], ["numpy", "scipy", "cvxopt"]),
+]
+SOLVE = """
+import scipy_extra_methods as package
+from scipy.optimize import minimize
+for name in "sqp feasible_directions pattern_search filter_frames quasidifferentiable".split():
+    disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    result = minimize(lambda x: x @ [3, 4], [0, 0], method=getattr(package, name), constraints=disc)
+    assert result.success and abs(result.fun + 5) < 1e-6, name
+print("solved with", package.__file__)
+"""
 
 
-def install(extra: str) -> None:
+def python_in(home: Path) -> Path:
+    """Return the interpreter of a virtual environment."""
+    return home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def run(python: Path | str, *arguments: str | Path, folder: Path | str = ROOT) -> None:
+    """Run an interpreter, and exit with its status if it fails."""
+    if status := subprocess.call([python, *arguments], cwd=folder):
+        sys.exit(status)
+
+
+def pip(home: Path, *requirements: str | Path) -> None:
+    """Install into a virtual environment."""
+    run(python_in(home), "-m", "pip", "install", "-q", "--disable-pip-version-check", *requirements)
+
+
+def prepare(extra: str) -> None:
     """Install the project with an extra, unless that was done for this ``pyproject.toml``."""
-    if not PYTHON.exists():
+    if not python_in(HOME).exists():
         venv.create(HOME, with_pip=True)
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extra.encode()).hexdigest()
     stamp = HOME / f"installed-{digest[:16]}"
     if not stamp.exists():
-        run(["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extra}"])
+        pip(HOME, "-e", f".{extra}")
         stamp.touch()
 
 
-def run(arguments: list[str]) -> None:
-    """Run the environment's Python, and exit with its status if it fails."""
-    if status := subprocess.call([PYTHON, *arguments], cwd=ROOT):
-        sys.exit(status)
+def versions() -> None:
+    """Run the package's own tests at both ends of the range of versions."""
+    for names, requirements in VERSIONS:
+        python = next(filter(None, map(shutil.which, names)), None)
+        if python is None:
+            sys.exit(f"This needs {' or '.join(names)} on the PATH.")
+        with tempfile.TemporaryDirectory() as folder:
+            run(python, "-m", "venv", folder)
+            pip(Path(folder), *requirements, "pytest", "pandas", "joblib")
+            run(python_in(Path(folder)), "-m", "pytest", "-q", "tests", *sys.argv[2:])
+
+
+def installs() -> None:
+    """Solve a problem by every method from each kind of distribution, with no extra installed."""
+    with tempfile.TemporaryDirectory() as folder:
+        prepare("")
+        pip(HOME, "build")
+        run(python_in(HOME), "-m", "build", "--outdir", folder)
+        for k, source in enumerate([*Path(folder).iterdir(), f"git+{ROOT.as_uri()}"]):
+            venv.create(home := Path(folder, str(k)), with_pip=True)
+            pip(home, source)
+            run(python_in(home), "-W", "error", "-c", SOLVE, folder=folder)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+    task = sys.argv[1] if sys.argv[1:] else ""
+    if task in ("versions", "installs"):
+        {"versions": versions, "installs": installs}[task]()
+    elif task in TASKS:
+        prepare(TASKS[task][0])
+        for command in TASKS[task][1]:
+            run(python_in(HOME), *command.split(), *sys.argv[2:])
+    else:
         sys.exit(__doc__)
-    extra, commands = TASKS[sys.argv[1]]
-    install(extra)
-    for command in commands:
-        run([*command.split(), *sys.argv[2:]])

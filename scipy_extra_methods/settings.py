@@ -113,7 +113,9 @@ class Settings:
     noise: float | None = option(
         None, NON_NEGATIVE, "Absolute noise in the objective's values; else estimated."
     )
-    disp: int = option(0, LEVEL, "1 prints a summary, 2 or more also a line for each iteration.")
+    disp: int = option(
+        0, LEVEL, "1 prints a summary, and a bar in a long run; 2 a line an iteration."
+    )
     history: bool = option(False, FLAG, "Keep the iterates in `result.history`.")
     workers: Any = option(None, WORKERS, "Evaluates batches of points in parallel.")
     vectorized: bool = option(False, FLAG, "The functions take a point in each column of x.")

@@ -20,6 +20,7 @@ class Mode:
     noise: float = 0.0  # values are multiplied by 1 + noise * U(-1, 1), seeded by x
     failures: float = 0.0  # the share of points, seeded by x, where every function gives NaN
     wrong_sign: bool = False  # one entry of one first derivative is negated
+    perturbed: bool = False  # each entry of x0 moves by up to a tenth of max(1, its size)
     budget: bool = False  # at most 500 n evaluations
     violation_tolerance: float = 1e-5
     gap_tolerance: float = 1e-5
@@ -32,6 +33,8 @@ MODES = {
         Mode("hessians", derivatives=2),
         Mode("rescaled", derivatives=1, rescaled=True),
         Mode("wrong-sign", derivatives=1, wrong_sign=True),
+        Mode("perturbed", derivatives=1, perturbed=True),
+        Mode("perturbed-black-box", budget=True, perturbed=True, gap_tolerance=1e-4),
         Mode("differences"),
         Mode("noisy", noise=1e-6, violation_tolerance=1e-4, gap_tolerance=1e-2),
         Mode("black-box", budget=True, gap_tolerance=1e-4),
@@ -56,7 +59,12 @@ class Posed:
         self._c_units = {kind: self._units(m, 6) for kind, m in sizes.items() if m}
         sizes = {"ub": problem.m_linear_ub, "eq": problem.m_linear_eq}
         self._a_units = {kind: self._units(m, 6) for kind, m in sizes.items() if m}
-        self._start = (np.clip(problem.x0, problem.xl, problem.xu), problem.x0)
+        self.x0 = problem.x0
+        if mode.perturbed:
+            self.x0 = self.x0 + np.maximum(np.abs(self.x0), 1) * self._rng.uniform(
+                -0.1, 0.1, problem.n
+            )
+        self._start = (np.clip(self.x0, problem.xl, problem.xu), self.x0)
         self._memory: dict[tuple[str, bytes], Any] = {}
         self.wrong = self._choose_entry() if mode.wrong_sign else None
         self.reset()
@@ -73,7 +81,7 @@ class Posed:
         problem, unit = self.problem, self.x_unit
         constraints = [self._linear(kind) for kind in self._a_units]
         constraints += [self._nonlinear(kind) for kind in self._c_units]
-        call = {"x0": problem.x0 * unit, "constraints": constraints}
+        call = {"x0": self.x0 * unit, "constraints": constraints}
         call["fun"] = self._metered("fun", lambda f: f * self._f_unit)
         if np.isfinite([problem.xl, problem.xu]).any():
             call["bounds"] = Bounds(problem.xl * unit, problem.xu * unit)

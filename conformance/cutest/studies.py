@@ -49,4 +49,10 @@ STUDIES = (
     Study("filter_frames", "black-box", "small", DIRECT, 152, 1, 1.0, 0.15),
     Study("filter_frames", "rough", "small", DIRECT, 140, 4),
     Study("filter_frames", "failing", "small", DIRECT, 146),  # 0.9 of its count without failures
+    # Nothing was tuned on these starts.
+    Study("sqp", "perturbed", "all", TIGHT),
+    Study("feasible_directions", "perturbed", "all", TIGHT),
+    Study("quasidifferentiable", "perturbed", "all", TIGHT),
+    Study("pattern_search", "perturbed-black-box", "small linear", ("COBYLA",)),
+    Study("filter_frames", "perturbed-black-box", "small", ("COBYLA",)),
 )

@@ -144,7 +144,8 @@ feasible_directions = Method(
 
     From the first feasible iterate on, every iterate satisfies the inequalities, the objective
     never rises, and it is not called where an inequality is violated. So a run may be stopped at
-    any time. ``docs/feasible_directions.md`` says what this means with equalities.
+    any time. ``docs/feasible_directions.md`` gives the exceptions: equalities, and
+    difference steps where the inequalities leave no interior.
 
     Parameters
     ----------

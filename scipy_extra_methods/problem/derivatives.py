@@ -312,13 +312,19 @@ class Derivatives:
     def _calibrate(self, slopes: Array, point: Point, wanted: Sequence[int]) -> None:
         """Set the variables' sizes at the start, and difference again if they were far off."""
         problem, scale = self._problem, self._problem.scale
+        known = np.ones(problem.n)
         if wanted and not scale.given:
-            self._lengthen_unseen(slopes, point, wanted)
+            known[self._lengthen_unseen(slopes, point, wanted)] = 0
         values = np.append(point.f, point.c)
         for _ in range(3):
             before = self.steps(point.x) if wanted else 1.0
-            rows = problem.rows.jacobian(problem.linear_bodies, slopes[1:])
-            scale.calibrate(values, stacked(slopes[:1], rows))
+            trusted = (
+                np.where(self._outputs_of(wanted)[:, None], slopes * known, slopes)
+                if wanted
+                else slopes
+            )
+            rows = problem.rows.jacobian(problem.linear_bodies, trusted[1:])
+            scale.calibrate(values, stacked(trusted[:1], rows))
             if not wanted:
                 return
             too_long = before > VISIBLE * self.steps(point.x)
@@ -326,16 +332,20 @@ class Derivatives:
                 return
             self._replace(slopes, wanted, self._slopes(point, wanted, too_long).first, too_long)
 
-    def _lengthen_unseen(self, slopes: Array, point: Point, wanted: Sequence[int]) -> None:
-        """Lengthen steps that changed nothing, to tell a huge scale from a zero slope."""
+    def _lengthen_unseen(self, slopes: Array, point: Point, wanted: Sequence[int]) -> Mask:
+        """Lengthen steps that changed nothing, to tell a huge scale from a zero slope.
+
+        Returns the variables whose slopes are still only rounding.
+        """
         chosen, steps, scale = self._outputs_of(wanted), self.steps(point.x), self._problem.scale
         rounding = VISIBLE * EPS * np.abs(point.outputs[chosen])[:, None]
         unseen = (np.abs(slopes[chosen]) * steps <= rounding).all(axis=0) & rounding.any()
+        doubtful = np.array(unseen)
         for _ in range(3):
             steps = steps * GROWTH
             unseen &= steps < scale.width
             if not unseen.any():
-                return
+                break
             far = self._slopes(point, wanted, unseen, steps).first
             seen = unseen & (np.abs(far) * steps > rounding).any(axis=0)
             near = self._slopes(point, wanted, seen, steps / 2).first
@@ -344,6 +354,8 @@ class Derivatives:
             ).all(axis=0)
             self._replace(slopes, wanted, far, straight)
             unseen &= ~seen & np.isfinite(far).all(axis=0)
+            doubtful &= ~straight
+        return doubtful
 
     def _replace(self, slopes: Array, wanted: Sequence[int], new: Array, columns: Mask) -> None:
         chosen = self._outputs_of(wanted)

@@ -113,6 +113,14 @@ class Evaluator:
                     self._complete(key, x, wanted)
         return [self.cache[key] for key in keys]
 
+    def outputs_at(self, x: Array) -> Array:
+        """Return the outputs at one point; the commonest request deserves a short way."""
+        key = x.tobytes()
+        if key in self.cache or len(self.cache) > self._capacity:
+            return self.outputs([x])[0]
+        self._pay({key: x}, self.everything)
+        return self.cache[key]
+
     def jacobian(self, x: Array, given: Sequence[int]) -> Matrix:
         """Return the Jacobian of the outputs, filled in for the functions in `given`."""
         functions, blocks = self.functions, {}

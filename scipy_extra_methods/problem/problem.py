@@ -140,11 +140,12 @@ class Problem:
 
     def evaluate(self, x: Array) -> Point:
         """Evaluate every function at x, moved inside the bounds."""
-        return self.evaluate_all((x,))[0]
+        x = clipped(x, self.lower, self.upper) + 0.0  # + 0.0 ends -0.0
+        return self._point(x, self.evaluator.outputs_at(self.expand(x)))
 
     def evaluate_all(self, points: Sequence[Array] | Array) -> list[Point]:
         """Evaluate a batch of points, which workers may share out."""
-        inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]  # + 0.0 ends -0.0
+        inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]
         outputs = self.evaluator.outputs([self.expand(x) for x in inside])
         return [self._point(x, values) for x, values in zip(inside, outputs, strict=True)]
 

@@ -10,6 +10,7 @@ from ..arrays import TINY, Array, clipped
 from ..matrices import Matrix, dense, largest_in_rows, scaled
 
 MANY = 50
+CANCELLED = 1e10
 NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
 
 
@@ -72,6 +73,8 @@ class Scale:
             )
         reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
         reach = np.minimum(reach, crowded)
-        seen = np.isfinite(reach)
+        # A slope that symmetry cancels is left as rounding, and does not mean a vast size.
+        seen = reach < CANCELLED * reach.min(where=self._guessed, initial=1e290)
+        seen |= np.isfinite(reach) & ~self._guessed
         typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
         self.set(np.where(seen & self._guessed, reach, typical))

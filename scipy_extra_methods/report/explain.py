@@ -125,10 +125,12 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
 
 def _findings(result: Any) -> str:
     sizes, findings = result.state.typical, []
-    if sizes.size:
+    if sizes.size > 1 and sizes.max() > 2 * sizes.min():
         findings.append(
             f"The variables' typical sizes (`x_scale`) are {sizes.min():.2g} to {sizes.max():.2g}."
         )
+    elif sizes.size:
+        findings.append(f"The variables' typical size (`x_scale`) is {sizes.max():.2g}.")
     findings.append(
         f"The objective has noise of about {result.noise:.1e}."
         if result.noise

@@ -34,7 +34,8 @@ class TracedCall:
         tape = Tape(self.choices, self.anchors, self.exact)
         try:
             traced = TracedArray(tape, x[:, None].copy() if self.function.vectorized else x.copy())
-            result = lifted(self.function.fun(traced, *self.function.args))
+            with np.errstate(all="ignore"):  # a piece may be undefined where it is not taken
+                result = lifted(self.function.fun(traced, *self.function.args))
             values = as_floats(plain(result), self.function.name).ravel()
         except Declared as error:
             raise error.args[0] from None

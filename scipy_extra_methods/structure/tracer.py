@@ -64,7 +64,7 @@ class Tracer:
             switches.append(vector[call.outputs :])
         return (outputs, np.concatenate(switches)) if switches and all_finite(outputs) else None
 
-    def _is_free(self, k: int) -> bool:
+    def is_free(self, k: int) -> bool:
         """Tell whether a function's pieces can be moved along without calling costly code."""
         fun = self._evaluator.functions[k].fun
         return isinstance(fun, Term) and fun.has_jacobians
@@ -107,7 +107,7 @@ class Tracer:
             evaluator.functions[k], choices, call.anchors, exact, anchor if call.anchored else None
         )
         name = f"{'exact ' * exact}pieces {digest(anchor, *choices)} of {work.function.name}"
-        if self._is_free(k) and not exact:
+        if self.is_free(k) and not exact:
             results = [evaluator.gateway.one(name, work, x) for x in full]
         else:
             results = evaluator.beside(k, name, work, full)
@@ -121,7 +121,7 @@ class Tracer:
 
     def _slopes(self, k: int, point: Point, call: Call) -> Array:
         """Return the Jacobian of the outputs and the switches."""
-        problem, derivatives, free = self._problem, self._problem.derivatives, self._is_free(k)
+        problem, derivatives, free = self._problem, self._problem.derivatives, self.is_free(k)
         return differentiate(
             lambda points: self._forced(k, points, call, call.choices),
             point.x,

@@ -4,6 +4,7 @@ A poll that finds nothing better is not enough: it also fails in a narrow valley
 among failed evaluations. So models are fitted to it, and they must agree that nothing is left.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..problem.problem import Problem
 from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop
+from ..subproblems.cones import independent, unit_rows
 from ..subproblems.qp import QPSolution
 from .evidence import Evidence
 from .judge import Judge, Restart
@@ -118,6 +120,8 @@ class DirectJudge(Judge[Poll]):
         if self.feasibility.holds(point):
             evidence = Evidence(poll, point)
             kinked = evidence.shows_kink()
+            if poll.exhausted and kinked and self._brackets(poll):
+                return Stop(Status.CONVERGED)
             if poll.exhausted and not kinked and evidence.is_stationary():
                 escape = (
                     None if sampler.settings.textbook else self.escape(point, evidence.way_down)
@@ -139,6 +143,18 @@ class DirectJudge(Judge[Poll]):
     def stall_advice(self) -> str:
         """Return what to try when the method is stuck."""
         return self._advice or "Try another x0, or give `x_scale` if the variables differ in size."
+
+    def _brackets(self, poll: Poll) -> bool:
+        """Tell whether a poll has shown a minimum on a line, where a kink does not matter."""
+        problem, sampler = self.problem, poll.sampler
+        freedom = problem.n - independent(unit_rows(problem.polyhedron.equalities)).size
+        if freedom != 1:
+            return False
+        sides = sampler.evaluate(poll.point, sampler.moves(poll.point.x, poll.size))
+        return all(
+            side.f < math.inf and (side.f >= poll.point.f or not self.feasibility.holds(side))
+            for side in sides
+        )
 
     def _estimate(self, poll: Poll) -> LinearizedPoint:
         return poll.sampler.fit(poll.point, poll.size)

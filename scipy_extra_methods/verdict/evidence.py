@@ -19,6 +19,7 @@ MOST_ROUNDS = 10
 LEAST_GAIN = 1e-6  # relative; a smaller gain never stands in the way of a success
 STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
 UNEXPLORED = 0.1  # the models' variance in a direction that deserves a look
+UNKNOWN = 1e4  # and in one along which no slope has been seen
 WEAK = 1e-6  # a multiplier with a smaller share of the forces does not hold its row
 
 
@@ -28,7 +29,8 @@ class Evidence:
     def __init__(self, poll: Poll, point: LinearizedPoint) -> None:
         self._poll, self._point, self._sampler = poll, point, poll.sampler
         self._unit = poll.sampler.unit(point.x)
-        self._slope = norm_inf(point.gradient * self._unit)
+        self._surrounded = self._surround()
+        self._slope = norm_inf(self._point.gradient * self._unit)
         self.step: QPSolution | None = None
         self._promised = math.inf
         self._reach = WIDEST if poll.sampler.noise.present else REACH
@@ -40,9 +42,18 @@ class Evidence:
     def is_stationary(self) -> bool:
         """Tell whether the models promise no more than the size of the poll explains."""
         sampler, point = self._sampler, self._point
+        stretch = float((sampler.problem.scale.fine_size(point.x) / self._unit).min())
+        if stretch > STRETCH:  # the options made every poll so short that it showed only rounding
+            trials = sampler.evaluate(point, sampler.moves(point.x, stretch * REACH**3))
+            if any(
+                t.f < point.f - LEAST_GAIN * abs(point.f) and not t.violation.any() for t in trials
+            ):
+                return False
         size = min(self._poll.size, sampler.last_size(point.x) / sampler.refinement)
         allowed = max(size, LEAST_GAIN) * max(abs(point.f), self._slope) + self._noise()
-        return self._promised <= allowed + 10 * size**2 * norm_inf(self._hessian())
+        return self._surrounded and self._promised <= allowed + 10 * size**2 * norm_inf(
+            self._hessian()
+        )
 
     def shows_kink(self) -> bool:
         """Tell whether the Lagrangian bends as much across the poll as across a longer step."""
@@ -85,6 +96,18 @@ class Evidence:
         sampler.fit(point, REACH)
         vectors = np.linalg.eigh(along @ self._hessian() @ along.T)[1]
         return self._lowest(np.outer((1, -1), vectors[:, 0] @ along))
+
+    def _surround(self) -> bool:
+        """Sample the directions that the poll left unknown; tell whether none is left."""
+        sampler, centre, size = self._sampler, self._poll.point, self._poll.size
+        moves = sampler.moves(centre.x, size)
+        for share in (1.0, 0.5, None):
+            unknown = moves[sampler.models.uncertainty(moves) > UNKNOWN] if len(moves) else moves
+            if share is None or not len(unknown):
+                break
+            sampler.evaluate(centre, share * unknown)
+            self._point = sampler.fit(centre, size)
+        return not len(unknown)
 
     def _tangents(self) -> tuple[Array, float]:
         """Return a basis along the rows and bounds that hold, and the force that is too weak to."""
@@ -165,14 +188,14 @@ class Evidence:
         return self._sampler.hessian() * self._unit * self._unit[:, None]
 
     def _solve(self) -> None:
-        problem, point, unit = self._sampler.problem, self._point, self._unit
-        equality, last = problem.rows.equality, self.step
+        problem, point = self._sampler.problem, self._point
+        unit = np.maximum(self._unit, problem.scale.fine_size(point.x))  # options may make it tiny
+        equality, last, scaling = problem.rows.equality, self.step, unit * unit[:, None]
         active = equality if last is None else equality | (last.multipliers != 0)
-        floor = LEAST_GAIN * (self._slope or abs(point.f) or 1.0)
+        floor = LEAST_GAIN * (norm_inf(point.gradient * unit) or abs(point.f) or 1.0)
         hessian = (
-            convexified(self._hessian(), point.jacobian[active] * unit, floor)
-            / unit
-            / unit[:, None]
+            convexified(self._sampler.hessian() * scaling, point.jacobian[active] * unit, floor)
+            / scaling
         )
         lower = np.maximum(problem.lower - point.x, -self._reach * unit)
         upper = np.minimum(problem.upper - point.x, self._reach * unit)

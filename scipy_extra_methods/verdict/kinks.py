@@ -9,12 +9,13 @@ from ..arrays import EPS, norm_inf
 from ..methods.iterate import Iterate
 from ..methods.quasidifferentiable.direction import MOST_CHOICES
 from ..methods.quasidifferentiable.settings import KinkSettings
+from ..methods.quasidifferentiable.subproblem import FREE
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..status import Status, Stop
 from ..structure.tracer import Tracer
-from .gradient import NOISE_MARGIN, STALLED_TOL, VALUE_SHARE, GradientJudge
+from .gradient import CHECK, NOISE_MARGIN, STALLED_TOL, VALLEY, VALUE_SHARE, GradientJudge
 from .judge import Restart
 
 TRACED_ERROR = 1e2 * EPS  # of a value near a kink, relative to the change over the variables' sizes
@@ -38,9 +39,14 @@ class KinkJudge(GradientJudge):
     def prepared(self, point: Point) -> LinearizedPoint | None:
         """Linearise the point, having traced the functions if it is the first."""
         if self._tracer is None:
-            self._tracer = self.problem.derivatives.tracer = Tracer(
-                self.problem, point, self._trace
-            )
+            problem = self.problem
+            self._tracer = tracer = Tracer(problem, point, self._trace)
+            if not (
+                point.x.all() or problem.scale.given or all(map(tracer.is_free, tracer.kinked))
+            ):
+                problem.linearize(point)  # plain differences size the variables that start at zero
+                problem.derivatives.start_over()
+            problem.derivatives.tracer = tracer
         return super().prepared(point)
 
     def converged(self) -> bool:
@@ -64,6 +70,8 @@ class KinkJudge(GradientJudge):
             return super().review(converged)
         assert iterate.mixture is not None
         if converged or self._accepts(max(self.settings.tol, STALLED_TOL / 10), False):
+            if self._hides_more(iterate):
+                return self.give_up(iterate.point)
             if iterate.mixture.examined:
                 return Stop(Status.CONVERGED)
             return Stop(
@@ -122,6 +130,30 @@ class KinkJudge(GradientJudge):
             self._gathering or bool(mixture.spread.any()) or not mixture.examined
         )
 
+    def _hides_more(self, iterate: Iterate) -> bool:
+        """Tell by two evaluations whether an opaque function has a kink that the model lacks."""
+        problem, point = self.problem, iterate.point
+        if self._gathering or self._tracer is None or not self._tracer.opaque:
+            return False
+        weights, move = (
+            np.append(1.0, np.abs(iterate.multipliers)),
+            CHECK * problem.open_direction(point, CHECK),
+        )
+        slopes, free = (
+            np.vstack((point.gradient, point.jacobian)),
+            np.full(point.kinks.chosen.size, FREE),
+        )
+        for trial in problem.evaluate_all([point.x + move, point.x - move]):
+            move = trial.x - point.x
+            added = point.kinks.effects @ point.kinks.excess(move, free)
+            surprise = np.append(trial.f - point.f, trial.c - point.c) - slopes @ move - added
+            allowed = 1e-2 * (np.abs(slopes) @ np.abs(move) + np.abs(added)) + 1e2 * np.append(
+                point.f_noise, point.c_noise
+            )
+            if weights @ np.abs(surprise) > weights @ allowed:
+                return True
+        return False
+
     def _crawls(self) -> bool:
         if (
             self._gathering
@@ -146,9 +178,11 @@ class KinkJudge(GradientJudge):
         terms = norm_inf((np.abs(point.gradient) + iterate.mixture.spread) * size)
         noise = NOISE_MARGIN * (point.f_noise + float(weights @ point.c_noise))
         error = (GATHERED_ERROR if self._gathering else TRACED_ERROR) * (1 if strict else 10)
+        allowed = (100 if self._gathering else 10) * tol * terms
+        if abs(point.f) > 1e3 * error * terms:  # steep walls must not hide the slope between them
+            allowed = min(allowed, 10 * VALLEY * tol * abs(point.f) + GATHERED_ERROR * terms)
         return (
             self.feasibility.holds(point, strict)
             and iterate.decrease <= VALUE_SHARE * tol * abs(point.f) + error * terms + noise
-            and norm_inf(iterate.residual() * size)
-            <= (100 if self._gathering else 10) * tol * terms
+            and norm_inf(iterate.residual() * size) <= allowed
         )

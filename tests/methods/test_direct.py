@@ -109,3 +109,27 @@ def test_a_given_jacobian_is_used(direct_search):
     )
     assert_allclose(result.x, DISC_SOLUTION, atol=1e-5)
     assert jac.points
+
+
+def test_a_kink_on_a_line_is_bracketed(direct_search):
+    result = minimize(lambda x: abs(x[0] - 0.3), [2.0], method=direct_search)
+    assert result.success
+    assert result.fun < 1e-5
+
+
+@pytest.mark.parametrize("textbook", [False, True])
+@pytest.mark.parametrize(
+    ("problem", "least"),
+    [
+        (dict(fun=lambda x: np.nan if (x - 1).any() else 1.0, x0=[1.0, 1.0]), -1),
+        (dict(fun=lambda x: (x[0] / 1e17 - 2) ** 2, x0=[1e17]), 0),
+        (dict(fun=lambda x: (x[0] / 1e12 - 2) ** 2, x0=[1e12]), 0),
+        (dict(fun=lambda x: square(x * [1e7, 1] - 0.3), x0=[0, 0], bounds=[(0, 1e-7), (-9, 9)]), 0),
+        (dict(fun=lambda x: -x[0], x0=[1.0]), -np.inf),
+    ],
+)
+def test_a_poll_that_shows_nothing_is_no_success(direct_search, textbook, problem, least):
+    result = minimize(
+        method=direct_search, options={"textbook": textbook, "maxfev": 300}, **problem
+    )
+    assert not result.success or result.fun < least + 1e-6

@@ -82,3 +82,16 @@ def test_thousands_of_hinges_in_a_constraint():
     result = minimize(lambda x: x[0], [1.0], method=quasidifferentiable, constraints=shortfall)
     assert result.success
     assert shortfall["fun"](result.x) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "least"),
+    [
+        (lambda x: np.sort(np.abs(x - [1, 2, 3]))[-2:].sum() + abs(x.sum() - 4), [0, 0, 0], 4 / 3),
+        (lambda x: 1e7 * abs(x[0] - x[1]) + abs(x.sum() - 10), [1, 1], 0),
+        (lambda x: abs(x[0] - 1) + 1e-8 * abs(x[1] - 1e8), [0, 0], 0),
+    ],
+    ids=["partly hidden", "steep walls", "mixed units"],
+)
+def test_a_slope_beside_a_kink_is_not_overlooked(fun, x0, least):
+    assert minimize(fun, x0, method=quasidifferentiable).fun == pytest.approx(least, abs=1e-5)

@@ -41,3 +41,16 @@ def test_noise_is_measured_within_a_small_factor(level):
     rng = np.random.default_rng(0)
     along = lambda t: (np.exp(t) + level * rng.standard_normal(t.size))[:, None]
     assert level / 4 < measure_noise(along)[0] < 4 * level
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_slope_that_symmetry_cancels_does_not_set_a_size(method, given):
+    t = np.linspace(-1, 1, 30)
+    powers, data = np.vander(t, 4), np.cos(t)
+    jac = (lambda x: 2 * (powers @ x - data) @ powers) if given else None
+    result = minimize(
+        lambda x: ((powers @ x - data) ** 2).sum(), np.zeros(4), jac=jac, method=method
+    )
+    assert result.success
+    assert_allclose(result.x, np.polyfit(t, data, 3), atol=1e-4)
+    assert result.state.typical.max() < 100

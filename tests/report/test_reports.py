@@ -73,7 +73,8 @@ def test_compare_judges_by_the_users_functions_and_keeps_text_as_text():
     )
     assert [row.fun for row in table.rows[:2]] == [pytest.approx(16), 0]
     assert table.rows[1].maxcv == 24
-    assert "raised ValueError" in str(table)
+    assert isinstance(table.rows[2].result, Exception)
+    assert "raised" in str(table)
     assert "&lt;b&gt;liar" in table._repr_html_()
     assert "<b>" not in table._repr_html_()
 

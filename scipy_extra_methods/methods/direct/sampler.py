@@ -59,7 +59,9 @@ class Sampler:
         scale = self.problem.scale
         if self._fixed_unit is None:
             return np.sqrt(scale.size(x) * scale.fine_size(x))
-        if self.settings.textbook or len(self._known) == 1:
+        if self.settings.textbook:
+            return np.minimum(self._fixed_unit, scale.width)
+        if len(self._known) == 1:
             return self._fixed_unit
         return np.minimum(np.maximum(self._fixed_unit, np.abs(x)), scale.width)
 

@@ -1,0 +1,130 @@
+"""Time and peak memory on large problems beside the peers, each run in a process of its own."""
+
+import os
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_name] = "1"  # only read when numpy is first imported
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.optimize import Bounds, LinearConstraint, minimize
+
+import scipy_extra_methods
+from conformance.cutest.solvers import is_installed
+from conformance.scale import families, ipopt
+
+OURS, PEERS = (
+    ("sqp", "feasible_directions", "quasidifferentiable"),
+    ("IPOPT", "SLSQP", "trust-constr"),
+)
+# For each family: its sizes, and the solvers.
+PLAN = {
+    "sharpe": ((50, 200, 500, 5000), (*OURS, *PEERS)),
+    "balls": ((100, 300, 1000), (*OURS, *PEERS)),
+    "grid": ((2000, 20_000, 200_000), (*OURS, *PEERS)),
+    "control": ((2000, 20_000, 200_000), ("sqp", "IPOPT", "trust-constr")),
+    "l1_fit": ((1000, 10_000, 100_000), ("quasidifferentiable", "SLSQP")),
+    "black_box": ((10, 30, 100), ("filter_frames", "pattern_search", "COBYLA", "COBYQA")),
+    "cutest": (("SVANBERG_100_100", "DTOC5_199_99", "ORTHREGA_133_64"), ("sqp", "IPOPT", "SLSQP")),
+}
+AGREEMENT = 1e-5  # of the value, relative, with the best feasible one; also the violation allowed
+
+
+def violation(call, x):
+    bounds = call.get("bounds", Bounds())
+    sides = [(x, bounds)] + [
+        (c.A @ x if isinstance(c, LinearConstraint) else c.fun(x), c) for c in call["constraints"]
+    ]
+    return max(np.max(np.maximum(c.lb - values, values - c.ub), initial=0) for values, c in sides)
+
+
+def child(pipe, family, size, solver):
+    warnings.simplefilter("ignore")
+    call = getattr(families, family)(size)
+    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    pipe.send(None)  # the cutoff runs from here
+    if solver == "IPOPT":
+        result = ipopt.solve(call)
+    else:
+        limit = 500 * len(call["x0"]) if solver == "COBYLA" else 1000
+        options = {"maxiter": limit} if solver in ("SLSQP", "COBYLA") else {}
+        options |= {"ftol": 1e-10} if solver == "SLSQP" else {}
+        result = minimize(
+            method=getattr(scipy_extra_methods, solver, solver), options=options, **call
+        )
+    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    pipe.send((seconds, (peak - before) / 1024, call["fun"](result.x), violation(call, result.x)))
+
+
+def measure(family, size, solver, cutoff):
+    """Return seconds, MiB added, value and violation; None if the run is cut off or fails."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=child, args=(sender, family, size, solver))
+    process.start()
+    sender.close()
+    try:
+        receiver.recv()
+        return receiver.recv() if receiver.poll(cutoff) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def cell(found, best):
+    if found is None:
+        return "cut off"
+    seconds, memory, value, excess = found
+    off = max((value - best) / max(abs(best), 1), excess)
+    return f"{seconds:.3g} s, {memory:.0f} MiB" + f" (off by {off:.0e})" * bool(off > AGREEMENT)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m conformance.scale", description=__doc__)
+    parser.add_argument("--family", nargs="+", choices=list(PLAN), default=list(PLAN))
+    parser.add_argument(
+        "--cutoff", type=float, default=20, help="seconds; larger sizes are then skipped"
+    )
+    parser.add_argument("--plot", type=Path, default=Path(".conformance/scale.png"))
+    arguments, figure = parser.parse_args(), Figure(figsize=(11, 6), layout="constrained")
+    for family in arguments.family:
+        sizes, solvers = PLAN[family]
+        times = {solver: [] for solver in solvers if is_installed(solver)}
+        print(f"\n| {family} |", " | ".join(times), "|\n" + "|---" * (len(times) + 1) + "|")
+        for turn, size in enumerate(sizes):
+            running = [s for s in times if len(times[s]) == turn or family == "cutest"]
+            found = {solver: measure(family, size, solver, arguments.cutoff) for solver in running}
+            best = min((f[2] for f in found.values() if f and f[3] <= AGREEMENT), default=np.inf)
+            print(
+                f"| {size} |",
+                *(f"{cell(found[s], best) if s in found else ''} |" for s in times),
+                flush=True,
+            )
+            for solver in filter(found.get, found):
+                times[solver].append(found[solver][0])
+        if family != "cutest":
+            axes = figure.add_subplot(2, 3, len(figure.axes) + 1)
+            for solver, seconds in times.items():
+                axes.loglog(
+                    sizes[: len(seconds)],
+                    seconds,
+                    "o--" if solver in PEERS or "COBY" in solver else "o-",
+                    label=solver,
+                )
+            axes.set(title=family, xlabel="size", ylabel="seconds")
+            axes.legend(fontsize=7)
+    arguments.plot.parent.mkdir(exist_ok=True)
+    figure.savefig(arguments.plot, dpi=100)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Write ``options.md`` and ``statuses.md`` from the code. A test keeps them current."""
+
+import inspect
+from dataclasses import fields
+from pathlib import Path
+
+import scipy_extra_methods as package
+from scipy_extra_methods.interface.options import SCIPY_OPTIONS
+
+METHODS = ["sqp", "feasible_directions", "quasidifferentiable", "pattern_search", "filter_frames"]
+NOTE = "<!-- Written by docs/reference.py. Change the code, and run that. -->\n"
+
+
+def options_page():
+    users = {}  # for each row of the table, the methods that have it
+    for name in METHODS:
+        for field in fields(getattr(package, name)._settings):
+            cells = f"`{field.name}`", f"`{field.default!r}`", field.metadata["domain"].description
+            users.setdefault(" | ".join([*cells, field.metadata["meaning"]]), []).append(name)
+    text = (
+        f"{NOTE}# Options\n\nPass them as `options={{...}}`. `None` always selects the default.\n"
+    )
+    for group in dict.fromkeys(map(tuple, sorted(users.values(), key=len, reverse=True))):
+        title = "Every method" if len(group) == len(METHODS) else ", ".join(f"`{n}`" for n in group)
+        text += f"\n## {title}\n\n| Option | Default | Values | Meaning |\n|---|---|---|---|\n"
+        text += "".join(f"| {row} |\n" for row, names in users.items() if tuple(names) == group)
+    text += "\n## scipy's names\n\nEach sets the first of its targets that the method has."
+    text += "\n\n| Name | Sets |\n|---|---|\n"
+    text += "".join(
+        f"| `{name}` | `{'`, `'.join(to)}` |\n" for name, to in SCIPY_OPTIONS.items() if to
+    )
+    ignored = ", ".join(
+        f"`{name}`" for name, to in SCIPY_OPTIONS.items() if not to and name != "iprint"
+    )
+    return text + f"\n`iprint` sets the level of `disp`. These have no effect: {ignored}.\n"
+
+
+def statuses_page():
+    lines = inspect.getdoc(package.Status).splitlines()
+    text = f"{NOTE}# Statuses\n\n`result.status` is a `Status`, which is also an integer."
+    text += "\n\n| Number | Name | Meaning |\n|---|---|---|\n"
+    return text + "".join(
+        f"| {s.value} | `{s.name}` | {lines[lines.index(s.name) + 1].strip()} |\n"
+        for s in package.Status
+    )
+
+
+PAGES = {"options.md": options_page, "statuses.md": statuses_page}
+
+if __name__ == "__main__":
+    for file, page in PAGES.items():
+        Path(__file__).with_name(file).write_text(page(), encoding="utf-8")
