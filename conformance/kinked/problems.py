@@ -1,8 +1,7 @@
 """Kinked problems in three forms: plain NumPy, declared, and as a smooth problem with slacks.
 
-The named ones are classical, with the optimal values that Lukšan and Vlček list in "Test problems
-for nonsmooth unconstrained and linearly constrained optimization". The fits are checked against
-a linear programme, and the comments derive the rest.
+The named ones are classical test problems, with their commonly quoted optimal values. The fits
+are checked against a linear programme, and the comments derive the rest.
 """
 
 from collections.abc import Callable
