@@ -25,6 +25,7 @@ def parse(argv=None):
     add("--problems", nargs="+", metavar="NAME", help="only these; targets assume the whole set")
     add("--options", default="", help="for our methods, as in textbook=True:tol=1e-9")
     add("--jobs", type=int, default=1, help="runs at a time; own time is measured only with 1")
+    add("--cutoff", type=int, default=60, help="seconds for one problem")
     add("--folder", type=Path, default=Path(".conformance"), help="for records and plots")
     add("--reuse", choices=["none", "peers", "all"], default="peers", help="stored records to use")
     arguments = parser.parse_args(argv)
@@ -35,7 +36,7 @@ def parse(argv=None):
 
 def main(argv=None):
     arguments = parse(argv)
-    runner, results = Runner(arguments.folder, arguments.jobs), []
+    runner, results = Runner(arguments.folder, arguments.jobs, arguments.cutoff), []
     for study in STUDIES:
         problems = [e for e in entries(study.subset) if e.name in (arguments.problems or [e.name])]
         chosen = study.method in (arguments.method or [study.method])

@@ -19,7 +19,6 @@ from conformance.cutest.collection import Entry
 from conformance.cutest.modes import Mode, Posed
 from conformance.cutest.solvers import solve
 
-CUTOFF = 60  # seconds for one run
 REPEATS = 3  # own time is the best of this many runs
 
 
@@ -74,6 +73,7 @@ class Runner:
 
     folder: Path
     jobs: int = 1
+    cutoff: int = 60  # seconds for one problem
     _fresh: set[tuple[str, Mode, str]] = field(default_factory=set)  # run by this runner
 
     def records(
@@ -101,7 +101,7 @@ class Runner:
             while waiting or running:
                 while waiting and len(running) < self.jobs:
                     entry, (receiver, sender) = waiting.pop(), context.Pipe(duplex=False)
-                    task = (sender, solver, entry, mode, repeats)
+                    task = (sender, solver, entry, mode, repeats, self.cutoff)
                     process = context.Process(target=_child, args=task)
                     process.start()
                     sender.close()
@@ -114,9 +114,11 @@ class Runner:
         return done
 
 
-def _child(pipe: Connection, solver: str, entry: Entry, mode: Mode, repeats: int) -> None:
+def _child(
+    pipe: Connection, solver: str, entry: Entry, mode: Mode, repeats: int, cutoff: int
+) -> None:
     warnings.simplefilter("ignore")
-    signal.alarm(CUTOFF)  # the default action ends this process, even inside compiled code
+    signal.alarm(cutoff)  # the default action ends this process, even inside compiled code
     try:
         pipe.send(run_one(solver, entry, mode, repeats))
     except Exception as error:  # a solver that raises has failed this problem, not the run
@@ -127,4 +129,4 @@ def _receive(pipe: Any) -> Record:
     try:
         return pipe.recv()
     except EOFError:
-        return Record(note=f"crashed, or cut off after {CUTOFF} s")
+        return Record(note="crashed, or cut off")

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from statistics import geometric_mean
 
-from conformance.kinked.forms import solve_declared, solve_plain, solve_with_slacks
+from conformance.kinked.forms import solve_by_peer, solve_declared, solve_plain, solve_with_slacks
 from conformance.kinked.problems import PROBLEMS
 from scipy_extra_methods import quasidifferentiable
 
@@ -24,7 +24,7 @@ row(
     [solve_plain(p, quasidifferentiable, trace=False)[0] for p in PROBLEMS],
 )
 for peer in ("SLSQP", "COBYLA", "COBYQA"):
-    row(f"{peer}, plain", [solve_plain(p, peer)[0] for p in PROBLEMS])
+    row(f"{peer}, plain", [solve_by_peer(p, peer) for p in PROBLEMS])
 slacks = map(solve_with_slacks, PROBLEMS)
 ratios = [ours[1] / theirs[1] for ours, theirs in zip(declared, slacks, strict=True) if theirs]
 print(

@@ -1,11 +1,14 @@
 """Posing a kinked problem to a solver, and judging the answer."""
 
+import time
+
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from scipy_extra_methods import Compose, Max, Min, Norm1, quasidifferentiable, sqp
 
 GAP = 1e-6  # relative to max(1, |best|); also the violation allowed
+CUTOFF = 5  # seconds for a peer
 WRONG = 1e-4  # a success this far off is false
 
 
@@ -23,6 +26,18 @@ def solve_plain(problem, method, **options):
         method=method, options=options, **_call(problem, problem.plain, problem.limit)
     )
     return verdict(problem, result.x, result.success), result
+
+
+def solve_by_peer(problem, method):
+    """Solve it by one of scipy's methods; a run that is cut off claims nothing."""
+    deadline = time.perf_counter() + CUTOFF
+
+    def watch(intermediate_result):
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    result = minimize(method=method, callback=watch, **_call(problem, problem.plain, problem.limit))
+    return verdict(problem, result.x, result.success and time.perf_counter() < deadline)
 
 
 def solve_declared(problem):

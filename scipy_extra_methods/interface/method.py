@@ -75,14 +75,13 @@ class Method:
             evaluator = Evaluator(model, settings, Gateway(workers, journal, settings.maxtime))
             # Overflow and NaN are expected in here; the gateway gives user code its own rules.
             stack.enter_context(np.errstate(all="ignore"))
-            run = Run(
-                self._judge(Problem(model, settings, evaluator, self._judge.needs), settings),
-                observer,
-            )
+            run = None
             try:
+                problem = Problem(model, settings, evaluator, self._judge.needs)
+                run = Run(self._judge(problem, settings), observer)
                 return result_of(run, run.drive(self._iterate), self.__name__)
             except KeyboardInterrupt as interrupt:
-                interrupt.result = best_so_far(run, self.__name__)  # type: ignore[attr-defined]
+                interrupt.result = run and best_so_far(run, self.__name__)  # type: ignore[attr-defined]
                 raise
 
     def lower(self) -> "Method":

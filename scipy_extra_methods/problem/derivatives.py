@@ -10,6 +10,7 @@ from scipy import sparse
 from ..arrays import EPS, TINY, Array, Mask, all_finite, largest
 from ..matrices import SMALL, Matrix, dense, is_dense, is_finite, stacked
 from ..settings import Settings
+from .calibration import VISIBLE, calibrate
 from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
 from .grouped import GroupedDifferences
 from .model import Function
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from .problem import Problem
 
 WIDEST_STEP = 0.1  # relative, however noisy the values are
-VISIBLE = 1e3  # a change this many times the rounding error is a measurement
-GROWTH = 1e4  # of a step that changed nothing
 SIGNIFICANT = 3.0  # a step or a noise level that changes by less is not worth a new start
 
 
@@ -96,7 +95,7 @@ class Derivatives:
             return None
         if not self._calibrated:
             self._calibrated = True
-            self._calibrate(slopes, point, wanted if plain else [])
+            calibrate(problem, slopes, point, wanted if plain else [])
         self._last = self.assemble(
             point, slopes, self.steps(point.x) if wanted or self.differenced else None
         )
@@ -225,11 +224,11 @@ class Derivatives:
         """Balance noise against truncation, judged by how much the outputs vary."""
         first_step, size = self._central_step, self._problem.scale.fine_size(point.x)
         fitted = [k for k in self.differenced if k not in self._grouped]
-        noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self._outputs_of(fitted)]
+        noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self.outputs_of(fitted)]
         if not noise.size:
             return False
         for _ in range(4):  # a variation lost in the noise is overrated, but less each time
-            slopes = self._slopes(point, fitted)
+            slopes = self.differences(point, fitted)
             variation = np.nan_to_num(np.abs(slopes.first) * size + np.abs(slopes.second) * size**2)
             variation = variation.max(axis=1)
             share = largest(noise / np.maximum(variation, noise + TINY) * (variation > 0))
@@ -241,7 +240,8 @@ class Derivatives:
             self._central_step, self._last = step, None
         return self._central_step != first_step
 
-    def _outputs_of(self, wanted: Sequence[int]) -> Mask:
+    def outputs_of(self, wanted: Sequence[int]) -> Mask:
+        """Mark the outputs of some functions."""
         if wanted is self.differenced:
             return self.is_differenced
         chosen = np.zeros(self.noise.size, bool)
@@ -249,14 +249,15 @@ class Derivatives:
             chosen[self._problem.evaluator.slices[k]] = True
         return chosen
 
-    def _slopes(
+    def differences(
         self,
         point: Point,
         wanted: Sequence[int],
         columns: Mask | None = None,
         steps: Array | None = None,
     ) -> Slopes:
-        problem, chosen = self._problem, self._outputs_of(wanted)
+        """Difference some functions, along all variables or those in `columns`."""
+        problem, chosen = self._problem, self.outputs_of(wanted)
         return differentiate(
             partial(problem.sample, wanted=wanted, chosen=chosen),
             point.x,
@@ -269,7 +270,7 @@ class Derivatives:
 
     def _fill(self, slopes: Array, point: Point, wanted: Sequence[int]) -> bool:
         """Put differences into `slopes`; tell whether every entry is finite."""
-        slopes[self._outputs_of(wanted)] = self._slopes(point, wanted).first
+        slopes[self.outputs_of(wanted)] = self.differences(point, wanted).first
         if self._problem.guarded and all_finite(slopes[1:]) and not all_finite(slopes[0]):
             self._fill_from_inside(slopes, point)
             if self._problem.rows.kept is not self._problem.rows.marked and not all_finite(slopes):
@@ -284,13 +285,13 @@ class Derivatives:
         blocks, box = [slopes[part] for part in parts], (problem.lower, problem.upper)
         if ungrouped := [k for k in wanted if k not in self._grouped]:
             found, owner = (
-                self._slopes(point, ungrouped).first,
+                self.differences(point, ungrouped).first,
                 np.repeat(range(len(parts)), problem.evaluator.sizes),
             )
             for k in ungrouped:
-                blocks[k] = found[owner[self._outputs_of(ungrouped)] == k]
+                blocks[k] = found[owner[self.outputs_of(ungrouped)] == k]
         for k in sorted(set(wanted) - set(ungrouped)):
-            sample = partial(problem.sample, wanted=[k], chosen=self._outputs_of([k]))
+            sample = partial(problem.sample, wanted=[k], chosen=self.outputs_of([k]))
             blocks[k] = self._grouped[k](
                 sample, point.x, point.outputs[parts[k]], self.steps(point.x), box, self.central
             )
@@ -306,57 +307,5 @@ class Derivatives:
         # A second base, twice as far in, takes the shift's first-order error out again.
         multiples, weights = ((1, 2), (2, -1)) if self.central else ((1,), (1,))
         bases = problem.evaluate_all([point.x + k * shift for k in multiples])
-        gradients = [self._slopes(base, [0], blocked).first[0] for base in bases]
+        gradients = [self.differences(base, [0], blocked).first[0] for base in bases]
         slopes[0, blocked] = np.dot(weights, gradients)[blocked]
-
-    def _calibrate(self, slopes: Array, point: Point, wanted: Sequence[int]) -> None:
-        """Set the variables' sizes at the start, and difference again if they were far off."""
-        problem, scale = self._problem, self._problem.scale
-        known = np.ones(problem.n)
-        if wanted and not scale.given:
-            known[self._lengthen_unseen(slopes, point, wanted)] = 0
-        values = np.append(point.f, point.c)
-        for _ in range(3):
-            before = self.steps(point.x) if wanted else 1.0
-            trusted = (
-                np.where(self._outputs_of(wanted)[:, None], slopes * known, slopes)
-                if wanted
-                else slopes
-            )
-            rows = problem.rows.jacobian(problem.linear_bodies, trusted[1:])
-            scale.calibrate(values, stacked(trusted[:1], rows))
-            if not wanted:
-                return
-            too_long = before > VISIBLE * self.steps(point.x)
-            if not too_long.any():
-                return
-            self._replace(slopes, wanted, self._slopes(point, wanted, too_long).first, too_long)
-
-    def _lengthen_unseen(self, slopes: Array, point: Point, wanted: Sequence[int]) -> Mask:
-        """Lengthen steps that changed nothing, to tell a huge scale from a zero slope.
-
-        Returns the variables whose slopes are still only rounding.
-        """
-        chosen, steps, scale = self._outputs_of(wanted), self.steps(point.x), self._problem.scale
-        rounding = VISIBLE * EPS * np.abs(point.outputs[chosen])[:, None]
-        unseen = (np.abs(slopes[chosen]) * steps <= rounding).all(axis=0) & rounding.any()
-        doubtful = np.array(unseen)
-        for _ in range(3):
-            steps = steps * GROWTH
-            unseen &= steps < scale.width
-            if not unseen.any():
-                break
-            far = self._slopes(point, wanted, unseen, steps).first
-            seen = unseen & (np.abs(far) * steps > rounding).any(axis=0)
-            near = self._slopes(point, wanted, seen, steps / 2).first
-            straight = seen & (
-                np.abs(far - near) <= 0.1 * np.abs(far) + rounding / steps / VISIBLE
-            ).all(axis=0)
-            self._replace(slopes, wanted, far, straight)
-            unseen &= ~seen & np.isfinite(far).all(axis=0)
-            doubtful &= ~straight
-        return doubtful
-
-    def _replace(self, slopes: Array, wanted: Sequence[int], new: Array, columns: Mask) -> None:
-        chosen = self._outputs_of(wanted)
-        slopes[chosen] = np.where(columns & np.isfinite(new), new, slopes[chosen])

@@ -1,0 +1,85 @@
+"""Sizing the variables from the first slopes, and the first differences from those sizes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import EPS, Array, Mask
+from ..matrices import stacked
+from .point import Point
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+VISIBLE = 1e3  # a change this many times the rounding error is a measurement
+GROWTH = 1e4  # of a step that changed nothing
+
+
+def calibrate(problem: "Problem", slopes: Array, point: Point, wanted: Sequence[int]) -> None:
+    """Set the variables' sizes at the start, and difference again if they were far off."""
+    scale = problem.scale
+    known = np.ones(problem.n)
+    if wanted and not scale.given:
+        known[_lengthen_unseen(problem, slopes, point, wanted)] = 0
+    values = np.append(point.f, point.c)
+    for _ in range(3):
+        before = problem.derivatives.steps(point.x) if wanted else 1.0
+        trusted = (
+            np.where(problem.derivatives.outputs_of(wanted)[:, None], slopes * known, slopes)
+            if wanted
+            else slopes
+        )
+        rows = problem.rows.jacobian(problem.linear_bodies, trusted[1:])
+        scale.calibrate(values, stacked(trusted[:1], rows))
+        if not wanted:
+            return
+        too_long = before > VISIBLE * problem.derivatives.steps(point.x)
+        if not too_long.any():
+            return
+        _replace(
+            problem,
+            slopes,
+            wanted,
+            problem.derivatives.differences(point, wanted, too_long).first,
+            too_long,
+        )
+
+
+def _lengthen_unseen(
+    problem: "Problem", slopes: Array, point: Point, wanted: Sequence[int]
+) -> Mask:
+    """Lengthen steps that changed nothing, to tell a huge scale from a zero slope.
+
+    Returns the variables whose slopes are still only rounding.
+    """
+    chosen, steps, scale = (
+        problem.derivatives.outputs_of(wanted),
+        problem.derivatives.steps(point.x),
+        problem.scale,
+    )
+    rounding = VISIBLE * EPS * np.abs(point.outputs[chosen])[:, None]
+    unseen = (np.abs(slopes[chosen]) * steps <= rounding).all(axis=0) & rounding.any()
+    doubtful = np.array(unseen)
+    for _ in range(3):
+        steps = steps * GROWTH
+        unseen &= steps < scale.width
+        if not unseen.any():
+            break
+        far = problem.derivatives.differences(point, wanted, unseen, steps).first
+        seen = unseen & (np.abs(far) * steps > rounding).any(axis=0)
+        near = problem.derivatives.differences(point, wanted, seen, steps / 2).first
+        straight = seen & (
+            np.abs(far - near) <= 0.1 * np.abs(far) + rounding / steps / VISIBLE
+        ).all(axis=0)
+        _replace(problem, slopes, wanted, far, straight)
+        unseen &= ~seen & np.isfinite(far).all(axis=0)
+        doubtful &= ~straight
+    return doubtful
+
+
+def _replace(
+    problem: "Problem", slopes: Array, wanted: Sequence[int], new: Array, columns: Mask
+) -> None:
+    chosen = problem.derivatives.outputs_of(wanted)
+    slopes[chosen] = np.where(columns & np.isfinite(new), new, slopes[chosen])
