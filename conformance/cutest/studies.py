@@ -53,6 +53,6 @@ STUDIES = (
     Study("sqp", "perturbed", "all", TIGHT),
     Study("feasible_directions", "perturbed", "all", TIGHT),
     Study("quasidifferentiable", "perturbed", "all", TIGHT),
-    Study("pattern_search", "perturbed-black-box", "small linear", ("COBYLA",)),
-    Study("filter_frames", "perturbed-black-box", "small", ("COBYLA",)),
+    Study("pattern_search", "perturbed-black-box", "small linear", ()),
+    Study("filter_frames", "perturbed-black-box", "small", ()),
 )

@@ -14,7 +14,7 @@ from tests.problems import disc, distance, simplex, square
 
 def line_of(report, start):
     return next(
-        line for line in reversed(str(report).splitlines()) if line.startswith(start)
+        line for line in str(report).splitlines() if "  " in line and line.startswith(start)
     ).split()
 
 
