@@ -34,8 +34,14 @@ class Evidence:
         self.step: QPSolution | None = None
         self._promised = math.inf
         self._reach = WIDEST if poll.sampler.noise.present else REACH
-        for _ in range(2):  # the first pass finds the multipliers
+        self._solve()  # this pass only finds the multipliers
+        bending = self._sampler.weights != 0
+        self._solve()
+        if (bending & (self._sampler.weights == 0)).any():
+            # The step was held back by the curvature of a row that it then found inactive.
+            promised = self._promised
             self._solve()
+            self._promised = max(self._promised, promised)
         if self._sampler.noise.present and not self._sampler.settings.textbook:
             self._look_past_noise()
 
@@ -101,13 +107,14 @@ class Evidence:
         """Sample the directions that the poll left unknown; tell whether none is left."""
         sampler, centre, size = self._sampler, self._poll.point, self._poll.size
         moves = sampler.moves(centre.x, size)
-        for share in (1.0, 0.5, None):
-            unknown = moves[sampler.models.uncertainty(moves) > UNKNOWN] if len(moves) else moves
-            if share is None or not len(unknown):
-                break
-            sampler.evaluate(centre, share * unknown)
+        for share in (1.0, 0.5):
+            moves = moves[sampler.models.uncertainty(moves) > UNKNOWN] if len(moves) else moves
+            if not len(moves):
+                return True
+            points = sampler.evaluate(centre, share * moves)
+            moves = moves[[p.f == math.inf or np.array_equal(p.x, centre.x) for p in points]]
             self._point = sampler.fit(centre, size)
-        return not len(unknown)
+        return not (len(moves) and (sampler.models.uncertainty(moves) > UNKNOWN).any())
 
     def _tangents(self) -> tuple[Array, float]:
         """Return a basis along the rows and bounds that hold, and the force that is too weak to."""
