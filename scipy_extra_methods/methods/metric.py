@@ -38,12 +38,10 @@ class DampedBFGS(Metric):
     @staticmethod
     def at(point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
         """Start from a diagonal whose first step is as long as the variables are large."""
-        size = point.size
+        size = evened(point.size)
         kind = DampedBFGS if size.size <= FULL_MEMORY else LimitedBFGS
         if identity:
             return kind(np.ones(size.size), self_scaling=False)
-        if largest(size) <= SIMILAR * size.min():
-            size = np.full(size.size, largest(size))
         variation = norm_inf(point.gradient * size) or abs(point.f) or 1.0
         return kind(variation / size**2)
 
@@ -103,6 +101,11 @@ class LimitedBFGS(DampedBFGS):
             self.matrix = LowRank(base, vectors, signs)
         else:
             self._pairs.clear()
+
+
+def evened(size: Array) -> Array:
+    """Return the sizes of the variables, made one if they are similar."""
+    return np.full(size.size, largest(size)) if largest(size) <= SIMILAR * size.min() else size
 
 
 def _damped(change: Array, found: float, predicted: Array, expected: float) -> tuple[Array, float]:

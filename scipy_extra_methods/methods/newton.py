@@ -8,7 +8,7 @@ from ..problem.hessians import DENSEST
 from ..problem.point import LinearizedPoint
 from ..problem.problem import Problem
 from ..subproblems.convex import convexified, shifted
-from .metric import DampedBFGS, Metric
+from .metric import DampedBFGS, Metric, evened
 from .step import Step
 from .subproblem import programme, variation
 
@@ -74,7 +74,8 @@ class ExactHessian(Metric):
     def _set(
         self, point: LinearizedPoint, multipliers: Array, held: Mask, latest: Array | None = None
     ) -> None:
-        problem, size = self._problem, point.size
+        # What is still unknown gets the floor, which should favour no variable without cause.
+        problem, size = self._problem, point.size if self._rest is None else evened(point.size)
         hessian = problem.hessians.of_lagrangian(point.x, multipliers)
         hessian = scaled(hessian if self._rest is None else dense(hessian) + self._rest, size, size)
         if not is_finite(hessian):
