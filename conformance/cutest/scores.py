@@ -49,9 +49,9 @@ def targets(study: Study, found: Score) -> list[tuple[str, bool]]:
         results.append((f"solved ≥ {study.solved}", found.solved >= study.solved))
     for field in ("false", "evaluations", "own_time", "outside", "broken"):
         limit, value = getattr(study, field), getattr(found, field)
-        if limit is not None:
+        if limit is not None and value is not None:  # an untimed run has no own time
             words = f"{field.replace('_', ' ')} ≤ {limit:g}"
-            results.append((words, value is not None and value <= limit))
+            results.append((words, value <= limit))
     return results
 
 

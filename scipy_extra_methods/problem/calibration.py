@@ -31,7 +31,7 @@ def calibrate(problem: "Problem", slopes: Array, point: Point, wanted: Sequence[
             else slopes
         )
         rows = problem.rows.jacobian(problem.linear_bodies, trusted[1:])
-        scale.calibrate(values, stacked(trusted[:1], rows))
+        scale.calibrate(point.x, values, stacked(trusted[:1], rows))
         if not wanted:
             return
         too_long = before > VISIBLE * problem.derivatives.steps(point.x)

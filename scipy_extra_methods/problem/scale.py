@@ -53,7 +53,7 @@ class Scale:
         """Return cautious sizes at x, which forget a start that was far too large."""
         return clipped(np.abs(x), self._least, self.width)
 
-    def calibrate(self, values: Array, jacobian: Matrix) -> None:
+    def calibrate(self, x: Array, values: Array, jacobian: Matrix) -> None:
         """Size the variables that start at or near zero by their effect on the functions.
 
         Such a variable gets the size at which it changes some function as much as that
@@ -62,7 +62,8 @@ class Scale:
         if self.given or self._revised:
             return
         typical, slopes = self.typical, abs(jacobian)
-        effects = largest_in_rows(scaled(slopes, None, typical * ~self._guessed))
+        # x is not zero where the start was projected, which leaves rows at mere rounding.
+        effects = largest_in_rows(scaled(slopes, None, np.where(self._guessed, np.abs(x), typical)))
         magnitudes, crowded = np.maximum(np.abs(values), effects), np.full(typical.size, np.inf)
         # Many variables that start at zero in one sum are alike, and share its value among them.
         counts = (slopes > 0) @ (1.0 * self._guessed)

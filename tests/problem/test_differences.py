@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from scipy_extra_methods import sqp
 from scipy_extra_methods.problem.differences import CENTRAL_STEP, FORWARD_STEP, differentiate
@@ -54,3 +54,10 @@ def test_a_slope_that_symmetry_cancels_does_not_set_a_size(method, given):
     assert result.success
     assert_allclose(result.x, np.polyfit(t, data, 3), atol=1e-4)
     assert result.state.typical.max() < 100
+
+
+def test_a_zero_start_that_is_projected_keeps_sensible_sizes(method):
+    enough = LinearConstraint(np.ones(10), 1, np.inf)
+    result = minimize(lambda x: np.cosh(x - 1).sum(), np.zeros(10), method=method, constraints=enough)
+    assert_allclose(result.x, 1, atol=1e-4)
+    assert result.state.typical.min() > 1e-2
