@@ -58,6 +58,8 @@ def test_a_slope_that_symmetry_cancels_does_not_set_a_size(method, given):
 
 def test_a_zero_start_that_is_projected_keeps_sensible_sizes(method):
     enough = LinearConstraint(np.ones(10), 1, np.inf)
-    result = minimize(lambda x: np.cosh(x - 1).sum(), np.zeros(10), method=method, constraints=enough)
+    result = minimize(
+        lambda x: np.cosh(x - 1).sum(), np.zeros(10), method=method, constraints=enough
+    )
     assert_allclose(result.x, 1, atol=1e-4)
     assert result.state.typical.min() > 1e-2

@@ -71,6 +71,7 @@ def survey(sampler: Sampler, start: Point) -> list[Point]:
         start.x
     )
     steep = problem.derivatives.assemble(start, slopes, None)
-    problem.scale.calibrate(start.x, np.append(start.f, start.c), np.vstack((steep.gradient, steep.jacobian))
+    problem.scale.calibrate(
+        start.x, np.append(start.f, start.c), np.vstack((steep.gradient, steep.jacobian))
     )
     return points
