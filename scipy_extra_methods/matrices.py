@@ -31,6 +31,11 @@ class LowRank:
     def __mul__(self, factor: float) -> "LowRank":
         return LowRank(factor * self.base, factor**0.5 * self.vectors, self.signs)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.base.size, self.base.size
+
     def diagonal(self) -> Array:
         """Return the diagonal."""
         return self.base + self.signs @ self.vectors**2
@@ -95,9 +100,11 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> 
 
 def principal(hessian: Matrix, chosen: Indices) -> Matrix:
     """Return the part of a Hessian that belongs to some variables."""
+    if chosen.size == hessian.shape[0]:
+        return hessian
     if isinstance(hessian, LowRank):
         return LowRank(hessian.base[chosen], hessian.vectors[:, chosen], hessian.signs)
-    return hessian[chosen][:, chosen]
+    return hessian[chosen].take(chosen, 1) if is_dense(hessian) else hessian[chosen][:, chosen]
 
 
 def largest_in_rows(matrix: Matrix) -> Array:

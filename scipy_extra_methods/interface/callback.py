@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 Callback = Callable[[OptimizeResult], bool]  # returns True to stop the run
@@ -31,11 +32,11 @@ def adapt_callback(callback: Any) -> Callback | None:
     def call(state: OptimizeResult) -> bool:
         try:
             if set(parameters) == {"intermediate_result"}:
-                callback(intermediate_result=state)
-            elif takes_state:  # trust-constr's form, the only one that stops by returning True
+                answer = callback(intermediate_result=state)  # trust-constr stops on True
+                return answer is True or answer is np.True_
+            if takes_state:  # trust-constr's own form
                 return bool(callback(state.x.copy(), state))
-            else:
-                callback(state.x)
+            callback(state.x)
         except StopIteration:
             return True
         return False

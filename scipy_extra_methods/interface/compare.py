@@ -12,6 +12,7 @@ from ..arrays import as_floats, largest
 from ..problem.model import Function, Model
 from ..report.document import Document
 from . import catalogue
+from .method import Method
 from .translate import translate
 
 DEFAULT_METHODS = (
@@ -90,6 +91,9 @@ def compare(
     >>> [(row.method, row.result.success, row.fun < 1e-15) for row in table.rows]
     [('sqp', True, True), ('SLSQP', True, False)]
     """
+    for method in methods or ():
+        if isinstance(method, str) and isinstance(getattr(catalogue, method, None), Method):
+            raise ValueError(f"Import {method} and give it without quotes; names are for scipy's.")
     problem = {
         key: list(value) if isinstance(value, Iterator) else value for key, value in problem.items()
     }

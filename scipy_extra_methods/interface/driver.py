@@ -52,15 +52,15 @@ class Run:
         judge = self.judge
         for current in iterates:
             judge.observe(current)
-            if stop := self._record(current.point):
-                return stop
+            if outcome := self._record(current.point):
+                return outcome
             if judge.converged():
                 return judge.review(converged=True)
             if self.nit >= self._maxiter:
                 return Stop(Status.ITERATION_LIMIT)
         return judge.review(converged=False)
 
-    def _record(self, point: Point) -> Stop | None:
+    def _record(self, point: Point) -> Restart | Stop | None:
         """Count an iteration, show it, and stop if the point itself is a reason to."""
         first = self._previous is None
         repeated = self._previous is not None and self.judge.repeats(point, self._previous)
@@ -77,7 +77,8 @@ class Run:
     def _show(self, point: Point, first: bool) -> None:
         if self.settings.history:
             self.history.append(self._state(point))
-        self.progress.show(self._state(point), self._share())
+        if self.settings.disp:
+            self.progress.show(self._state(point), self._share())
         if (
             self._callback
             and not first

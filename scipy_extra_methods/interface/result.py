@@ -19,7 +19,7 @@ MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully.",
     Status.TARGET_REACHED: "A feasible point with a value of at most `f_target` was found.",
     Status.INFEASIBLE: "No feasible point was found.",
-    Status.NO_PROGRESS: "No further progress is possible, and the point is not a solution.",
+    Status.NO_PROGRESS: "No step helps, yet the point cannot be shown to be a solution.",
     Status.ITERATION_LIMIT: "Iteration limit reached. Raise `maxiter`, or go on from `result.x`.",
     Status.EVALUATION_LIMIT: "Evaluation limit reached. Raise `maxfev`, or go on from `result.x`.",
     Status.TIME_LIMIT: "Time limit reached. Raise `maxtime`, or go on from `result.x`.",
@@ -46,7 +46,12 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
     x, maxcv = problem.expand(point.x).copy(), largest(point.violation)
     bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
     result = OptimizeResult(
-        _verdict(stop, *problem.derivatives.complaints, *run.judge.remarks()),
+        _verdict(
+            stop,
+            *problem.derivatives.complaints,
+            *run.judge.remarks(),
+            run.judge.drift(stop, point),
+        ),
         fun=point.outputs.item(0),
         x=x,
         nit=run.nit,
@@ -105,13 +110,16 @@ def best_so_far(run: Run, method: str) -> OptimizeResult | None:
 
 def _details(run: Run, point: Point) -> Details:
     problem, rows, conflict = run.problem, run.problem.rows, run.judge.conflict
+    sign, limit = rows.as_written()
     return Details(
         names=[constraint.name for constraint in rows.constraints],
         slices=rows.slices,
-        limits=(rows.lower, rows.upper),
+        intervals={maxima.name: maxima.interval for maxima in problem.model.semi_infinite()},
         bounds=(problem.model.lower, problem.model.upper),
         source=rows.source,
-        sign=rows.sign,
+        sign=sign,
+        limit=limit,
+        equality=rows.equality,
         c=point.c,
         tolerance=run.judge.feasibility.tolerance(False),
         conflict=[] if conflict is None else conflict.tolist(),

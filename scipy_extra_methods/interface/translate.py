@@ -196,7 +196,7 @@ def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
     args = item.get("args", ())
     if not isinstance(args, Iterable):
         raise TypeError(f"The 'args' of {name} must be a tuple, such as ({args!r:.40},).")
-    function = _function(name, item["fun"], item.get("jac"), tuple(args))
+    function = replace(_function(name, item["fun"], item.get("jac"), tuple(args)), margin=True)
     upper = np.array([0.0 if kind.lower() == "eq" else np.inf])
     central = _wants_central(item.get("jac"))
     return Constraint(name, function, np.zeros(1), upper, np.zeros(1, bool), central)

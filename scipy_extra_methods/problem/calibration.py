@@ -14,15 +14,20 @@ if TYPE_CHECKING:
 
 VISIBLE = 1e3  # a change this many times the rounding error is a measurement
 GROWTH = 1e4  # of a step that changed nothing
+VAST = 1e4  # times the size assumed: a larger one may come from a difference's truncation error
 
 
 def calibrate(problem: "Problem", slopes: Array, point: Point, wanted: Sequence[int]) -> None:
     """Set the variables' sizes at the start, and difference again if they were far off."""
     scale = problem.scale
     known = np.ones(problem.n)
+    values = np.concatenate(((point.f,), point.c))
     if wanted and not scale.given:
-        known[_lengthen_unseen(problem, slopes, point, wanted)] = 0
-    values = np.append(point.f, point.c)
+        assumed, rows = scale.typical, problem.rows.jacobian(problem.linear_bodies, slopes[1:])
+        scale.calibrate(point.x, values, stacked(slopes[:1], rows))
+        vast = scale.typical > VAST * assumed
+        scale.set(assumed)
+        known[_lengthen_unseen(problem, slopes, point, wanted, vast)] = 0
     for _ in range(3):
         before = problem.derivatives.steps(point.x) if wanted else 1.0
         trusted = (
@@ -47,9 +52,9 @@ def calibrate(problem: "Problem", slopes: Array, point: Point, wanted: Sequence[
 
 
 def _lengthen_unseen(
-    problem: "Problem", slopes: Array, point: Point, wanted: Sequence[int]
+    problem: "Problem", slopes: Array, point: Point, wanted: Sequence[int], vast: Mask
 ) -> Mask:
-    """Lengthen steps that changed nothing, to tell a huge scale from a zero slope.
+    """Lengthen steps that changed next to nothing, to tell a huge scale from a zero slope.
 
     Returns the variables whose slopes are still only rounding.
     """
@@ -60,6 +65,7 @@ def _lengthen_unseen(
     )
     rounding = VISIBLE * EPS * np.abs(point.outputs[chosen])[:, None]
     unseen = (np.abs(slopes[chosen]) * steps <= rounding).all(axis=0) & rounding.any()
+    unseen |= vast
     doubtful = np.array(unseen)
     for _ in range(3):
         steps = steps * GROWTH

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, Indices, largest, norm_inf
+from ..matrices import Matrix
 from .point import LinearizedPoint, Point
 from .problem import Problem
 
@@ -93,7 +94,9 @@ def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
         while columns.size > 1:
             columns = max(np.array_split(columns, 2), key=lambda half: compare(half)[1][row])
         change, error = compare(columns)
-        if error[row] > 1:
+        if error[row] > 1 and not _at_kink(
+            problem, point, direction, columns[0], row, given, change
+        ):
             (j,), name = columns, evaluator.functions[k].name
             whose = (
                 f"row {row - part.start} of the jac of {name}" if k else "jac, the gradient of fun,"
@@ -105,3 +108,17 @@ def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
                 "place; correct it.",
             )
     return len(derivatives.complaints) > found
+
+
+def _at_kink(
+    problem: Problem, point: Point, direction: Array, j: int, row: int, given: Matrix, ahead: Array
+) -> bool:
+    """Tell whether a given slope lies between the slopes on the two sides of the point."""
+    x = point.x.copy()
+    x[j] -= direction[j]
+    other = problem.evaluate(x)
+    behind, claimed = point.outputs[row] - other.outputs[row], given[row, j] * direction[j]
+    low, high = sorted((behind, ahead[row]))
+    return bool(
+        other.x[j] == x[j] and low - (high - low) / 10 <= claimed <= high + (high - low) / 10
+    )

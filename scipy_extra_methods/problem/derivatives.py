@@ -170,14 +170,14 @@ class Derivatives:
     def steps(self, x: Array) -> Array:
         """Return the difference step for each variable at x."""
         scale = self._problem.scale
-        size = np.sqrt(np.maximum(scale.size(x), np.abs(x)) * scale.fine_size(x))
+        size = np.sqrt(np.maximum(scale.size(x), scale.magnitude(x)) * scale.fine_size(x))
         asked = self._absolute_step
         if asked is None and self._relative_step is not None:
             asked = self._relative_step * size
         if self.central:
             own = self._central_step * size
-            return own if asked is None else np.maximum(own, asked)
-        return FORWARD_STEP * size if asked is None else np.maximum(asked, 16 * EPS * np.abs(x))
+            asked = own if asked is None else np.maximum(own, asked)
+        return np.maximum(FORWARD_STEP * size if asked is None else asked, 16 * EPS * np.abs(x))
 
     def distrust(self, k: int, *complaints: str) -> None:
         """Difference function k from now on, whatever derivative was given."""
@@ -188,7 +188,7 @@ class Derivatives:
         self._last = None
 
     def start_over(self) -> None:
-        """Go back to short forward differences, and forget the noise: it was made by kinks."""
+        """Go back to short forward differences, and forget a noise that was fine structure."""
         self.central, self._central_step, self.measured_at, self._last = (
             False,
             CENTRAL_STEP,

@@ -72,7 +72,11 @@ class Evaluator:
         self.may_be_sparse = False  # the method works with sparse Jacobians
         self.maxfev = settings.evaluation_limit() or math.inf
         # A limit that the user wrote as `maxiter` is reported under that name.
-        self._exhausted = Status.EVALUATION_LIMIT if settings.maxfev else Status.ITERATION_LIMIT
+        self._exhausted = (
+            (Status.EVALUATION_LIMIT, "")
+            if settings.maxfev
+            else (Status.ITERATION_LIMIT, "Without `maxfev`, `maxiter` also limits evaluations.")
+        )
         self._called: dict[bytes, Sequence[int]] = {}  # for entries that lack some function
         self._guard: Rows | None = None
         self._vectorized = settings.vectorized
@@ -144,7 +148,7 @@ class Evaluator:
             self.calls[k] += 1
             results.append(data)
         if len(allowed) < len(points):
-            raise Stop(self._exhausted)
+            raise Stop(*self._exhausted)
         return results
 
     def forget_all(self) -> None:
@@ -189,7 +193,7 @@ class Evaluator:
             for data, key in zip(results, points, strict=False):
                 self._store(key, data)
         if len(allowed) < len(batch):
-            raise Stop(self._exhausted)
+            raise Stop(*self._exhausted)
 
     def _complete(self, key: bytes, x: Array, wanted: Sequence[int]) -> None:
         """Call the functions that an earlier visit to x left out."""

@@ -7,6 +7,10 @@ import os
 import sys
 import time
 from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,8 @@ from ..arrays import Array
 from .model import Function, Model
 
 FORMAT, VERSION = "scipy_extra_methods journal", 1
+OPTIONAL = "other args"  # a header may lack this key
+DEEPEST = 6  # containers within containers, among args
 SYNC_SECONDS = 1.0  # records reach the system at once, and the disk this soon after the last did
 
 Data = dict[str, Any]  # arrays and sparse matrices, by name
@@ -87,7 +93,7 @@ class Journal:
         if differing := [
             key
             for key, value in header["problem"].items()
-            if found.get("problem", {}).get(key) != value
+            if found.get("problem", {}).get(key, value if key == OPTIONAL else None) != value
         ]:
             raise ValueError(
                 f"The journal {self._path} belongs to another problem: it differs in "
@@ -130,6 +136,10 @@ def _description(model: Model) -> dict[str, Any]:
         arrays = (arg for arg in args if isinstance(arg, int | float | np.ndarray | np.number))
         return [arg for arg in arrays if np.asarray(arg).dtype.kind in "fiub"]
 
+    functions = [
+        model.objective,
+        *(c.body for c in model.constraints if isinstance(c.body, Function)),
+    ]
     bodies = [
         numbers(c.body.args) if isinstance(c.body, Function) else [c.body]
         for c in model.constraints
@@ -142,7 +152,28 @@ def _description(model: Model) -> dict[str, Any]:
             digest(c.lower, c.upper, *body)
             for c, body in zip(model.constraints, bodies, strict=True)
         ],
+        OPTIONAL: digest(*_contents([function.args for function in functions], DEEPEST)),
     }
+
+
+def _contents(item: Any, depth: int) -> Iterator[Any]:
+    """Yield as numbers all the plain data in an item. Other objects may differ between runs."""
+    if isinstance(item, str):
+        yield list(item.encode(errors="replace"))
+    elif isinstance(item, SimpleNamespace) or (is_dataclass(item) and not isinstance(item, type)):
+        names = vars(item) if isinstance(item, SimpleNamespace) else [f.name for f in fields(item)]
+        yield from _contents({name: getattr(item, name, None) for name in names}, depth)
+    elif isinstance(item, Mapping) and depth:
+        yield from _contents([item[key] for key in item], depth)
+    elif isinstance(item, list | tuple) and depth:
+        for part in item:
+            yield from _contents(part, depth - 1)
+    elif sparse.issparse(item):
+        yield sparse.csr_array(item)
+    elif isinstance(item, int | float) or hasattr(item, "__array__"):
+        with suppress(TypeError, ValueError, RuntimeError):  # as for a tensor on a device
+            if (array := np.asarray(item)).dtype.kind in "fiub":
+                yield array
 
 
 def _line(record: dict[str, Any]) -> bytes:

@@ -23,6 +23,7 @@ class Function:
     hessp: Any = None
     vectorized: bool = False  # `fun` takes a point in each column
     sparsity: Any = None  # where the Jacobian may be nonzero, as a sparse matrix
+    margin: bool = False  # its values are compared with zero, so truth values are a mistake
 
     @property
     def has_hessian(self) -> bool:
@@ -35,7 +36,15 @@ class Function:
         """Call the function on a copy of x."""
         if self.vectorized:
             return self.values_at_each(x[None])[0]
-        return as_floats(self.fun(x.copy(), *self.args), f"The values of {self.name}").ravel()
+        values = self.fun(x.copy(), *self.args)
+        if type(values) is float or type(values) is np.float64:  # the commonest, and the quickest
+            return np.array((values,))
+        if self.margin and (type(values) is bool or getattr(values, "dtype", None) == np.bool_):
+            raise TypeError(
+                f"{self.name} returned True or False, but must return a number: for "
+                "a <= b give b - a, and for a == b give a - b."
+            )
+        return as_floats(values, f"The values of {self.name}").ravel()
 
     def values_at_each(self, points: Array) -> list[Array]:
         """Return the values at a stack of points, from one call if the function is vectorised."""

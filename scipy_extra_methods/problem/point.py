@@ -33,3 +33,7 @@ class LinearizedPoint(Point):
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""
         return self.gradient + multipliers @ self.jacobian
+
+    def noise(self, weights: Array) -> float:
+        """Return the error of ``f + weights @ c``, for weights that are not negative."""
+        return self.f_noise + float(weights.dot(self.c_noise))

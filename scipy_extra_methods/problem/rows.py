@@ -94,6 +94,15 @@ class Rows:
         """Name rows in the user's terms."""
         return self.describe_bodies(self.source[rows])
 
+    def as_written(self) -> tuple[Array, Array]:
+        """Return the sign and the limit of each row as the user gave them."""
+        sign, limit = self.sign.copy(), self.limit.copy()
+        for constraint, part in zip(self.constraints, self.slices, strict=True):
+            if isinstance(maxima := getattr(constraint.body, "fun", None), CellMaxima):
+                own = (self.source >= part.start) & (self.source < part.stop)
+                sign[own], limit[own] = maxima.sides()
+        return sign, limit
+
     def describe_bodies(self, bodies: Indices, most: int = 5) -> str:
         """Name entries of the stacked bodies in the user's terms."""
         names = [self._name(body) for body in dict.fromkeys(bodies.tolist())]

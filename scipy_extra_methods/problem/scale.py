@@ -6,11 +6,12 @@ can be revised at any time and no point is disturbed by rounding.
 
 import numpy as np
 
-from ..arrays import TINY, Array, clipped
+from ..arrays import TINY, Array, Indices, clipped
 from ..matrices import Matrix, dense, largest_in_rows, scaled
 
-MANY = 50
-CANCELLED = 1e10
+MANY = 50  # variables in one function
+CANCELLED = 1e10  # a size this many times another's comes from a slope that is only rounding
+OFFSET = 1e3  # a variable this many times its size is measured from its start
 NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
 
 
@@ -24,6 +25,8 @@ class Scale:
         if given is None:
             given = np.where(self._guessed, np.minimum(self.width, 1.0), np.abs(x0))
         self._revised = False
+        self.origin = x0 * (np.abs(x0) > OFFSET * given) if self.given else np.zeros(x0.size)
+        self._shifted = self.given and bool(self.origin.any())
         self.set(given)
 
     def set(self, typical: Array) -> None:
@@ -45,13 +48,23 @@ class Scale:
         self.adopt(np.minimum(self.typical, finest))
         return True
 
+    def recentre(self, chosen: Indices, origin: Array, typical: Array) -> None:
+        """Measure some variables from an origin of their own, with new typical sizes."""
+        sizes, self._shifted = self.typical.copy(), True
+        self.origin[chosen], sizes[chosen] = origin[chosen], typical[chosen]
+        self.adopt(sizes)
+
+    def magnitude(self, x: Array) -> Array:
+        """Return how far each variable is from zero, or from its origin if that is nearer."""
+        return np.minimum(np.abs(x), np.abs(x - self.origin)) if self._shifted else np.abs(x)
+
     def size(self, x: Array) -> Array:
         """Return generous sizes at x: how far each variable may well have to move."""
-        return clipped(np.abs(x), self.typical, self.width)
+        return clipped(self.magnitude(x), self.typical, self.width)
 
     def fine_size(self, x: Array) -> Array:
         """Return cautious sizes at x, which forget a start that was far too large."""
-        return clipped(np.abs(x), self._least, self.width)
+        return clipped(self.magnitude(x), self._least, self.width)
 
     def calibrate(self, x: Array, values: Array, jacobian: Matrix) -> None:
         """Size the variables that start at or near zero by their effect on the functions.

@@ -67,13 +67,13 @@ class CellMaxima:
     """
 
     def __init__(self, given: SemiInfiniteConstraint, cells: int, name: str) -> None:
-        self._fun, self._jac, self._name = given.fun, given.jac, name
+        self._fun, self._jac, self.name = given.fun, given.jac, name
         self._edges = np.linspace(*given.interval, cells + 1)
         sides = [
             (s, limit) for s, limit in ((1.0, given.ub), (-1.0, given.lb)) if np.isfinite(limit)
         ]
         self._signs, self._limits = np.repeat(np.reshape(sides, (-1, 2)), cells, axis=0).T
-        self.samples = FIRST_SAMPLES
+        self.samples, self.interval = FIRST_SAMPLES, (*given.interval, cells)
         self._takes_arrays: dict[bool, bool] = {}
 
     def __call__(self, x: Array) -> Array:
@@ -99,6 +99,10 @@ class CellMaxima:
                 if (fine > np.maximum(self._maximise(x, samples)[0], 0) + error).any():
                     samples *= 8
         return {"samples": samples}
+
+    def sides(self) -> tuple[Array, Array]:
+        """Return each row's sign and limit: it is ``sign * (fun - limit)``."""
+        return self._signs, self._limits
 
     def describe(self, row: int) -> str:
         """Say where in the interval a row lies."""
@@ -142,7 +146,7 @@ class CellMaxima:
             x.size if slopes else 1,
         )
         assert function is not None
-        name = f"The {'jac' if slopes else 'values'} of {self._name}"
+        name = f"The {'jac' if slopes else 'values'} of {self.name}"
         if slopes not in self._takes_arrays:
             trial = np.linspace(self._edges[0], self._edges[-1], x.size + 7)
             try:

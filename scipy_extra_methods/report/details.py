@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 
 
 @dataclass(repr=False)
@@ -12,10 +12,12 @@ class Details:
 
     names: list[str]  # of the user's constraints
     slices: list[slice]  # where each lies among the bodies
-    limits: tuple[Array, Array]  # of the bodies
+    intervals: dict[str, tuple[float, float, int]]  # the ends and cells of semi-infinite ones
     bounds: tuple[Array, Array]
-    source: Indices  # for each one-sided row: its body, its sign, its value and what is allowed
+    source: Indices  # for each one-sided row: its body, its form, its value and what is allowed
     sign: Array
+    limit: Array
+    equality: Mask
     c: Array
     tolerance: Array
     conflict: list[int]  # rows that cannot hold together

@@ -74,25 +74,19 @@ def explain(result: Any) -> Document:
 
 
 def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
-    (lower, upper), multipliers = details.limits, result.state.multipliers
+    multipliers = result.state.multipliers
     priced = multipliers is not None and result.status is Status.CONVERGED
     shown = details.c >= -ACTIVE * details.tolerance
-    shown |= lower[details.source] == upper[details.source]
+    shown |= details.equality
     shown[details.conflict] = True
     rows = []
     for i in np.flatnonzero(shown):
-        body, sign, c = details.source[i], details.sign[i], details.c[i]
-        limit, level = (upper if sign > 0 else lower)[body], lower[body] == upper[body]
-        name, part = next(
-            (n, s)
-            for n, s in zip(details.names, details.slices, strict=True)
-            if s.start <= body < s.stop
-        )
+        sign, c, limit, level = details.sign[i], details.c[i], details.limit[i], details.equality[i]
         violated = (abs(c) if level else c) > details.tolerance[i]
         states = ["violated"] * int(violated) + ["in conflict"] * (i in details.conflict)
         rows.append(
             [
-                name if part.stop - part.start == 1 else f"row {body - part.start} of {name}",
+                _name(details, details.source[i]),
                 f"{limit + sign * c:.6g}",
                 f"{'=' if level else '<=' if sign > 0 else '>='} {limit:.6g}",
                 ", ".join(states) or "active",
@@ -100,6 +94,16 @@ def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
             ]
         )
     return rows
+
+
+def _name(details: Details, body: int) -> str:
+    k = next(k for k, part in enumerate(details.slices) if part.start <= body < part.stop)
+    name, part = details.names[k], details.slices[k]
+    if name in details.intervals:
+        start, end, cells = details.intervals[name]
+        middle = start + (end - start) * ((body - part.start) % cells + 0.5) / cells
+        return f"{name} near t = {middle:.3g}"
+    return name if part.stop - part.start == 1 else f"row {body - part.start} of {name}"
 
 
 def _bound_rows(result: Any, details: Details) -> list[list[str]]:
@@ -138,6 +142,7 @@ def _findings(result: Any) -> str:
     )
     findings += [f"{name} is {kind}." for name, kind in result.get("structure", {}).items()]
     findings += [
-        f"A semi-infinite constraint is tightest at t = {t:.6g}." for t in result.get("worst_t", ())
+        f"{name} is tightest at t = {t:.6g}."
+        for name, t in zip(result.details.intervals, result.get("worst_t", ()), strict=True)
     ]
     return " ".join(findings)

@@ -54,7 +54,10 @@ class Term(ABC):
 class _OfVector(Term):
     def __init__(self, fun: Callable[..., Any], jac: Callable[..., Any] | None = None) -> None:
         if not callable(fun) or not (jac is None or callable(jac)):
-            raise TypeError(f"The fun and jac of {type(self).__name__} must be callable.")
+            raise TypeError(
+                f"The fun and jac of {type(self).__name__} must be callable. Give one function "
+                f"for all the pieces, as in {type(self).__name__}(lambda x: [f(x), g(x)])."
+            )
         self.fun, self.jac = fun, jac
 
     def __call__(self, x: Any, *args: Any) -> Any:

@@ -2,13 +2,14 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dgesdd, dpotrf, dsyev
+from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd
 
 from ..arrays import Array, Mask, largest, norm_inf
 from ..matrices import Matrix, scaled
 from .cones import DEPENDENT, unit_rows
 from .saddle import is_convex_along
 
+MANY = 200  # variables
 CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
 
 
@@ -26,6 +27,10 @@ def convexified(hessian: Array, normals: Array, floor: float, reflection: float 
     shifted.ravel()[:: n + 1] -= floor
     if not dpotrf(shifted, overwrite_a=True)[1]:
         return hessian
+    if n > MANY:  # a singular matrix is not worth the eigenvalues
+        raised = hessian + np.diag(np.full(n, floor))
+        if not dpotrf(raised)[1]:
+            return raised
     across, along = split_space(normals)
     if not (len(across) and len(along)):
         values, vectors = _raised(hessian, floor, reflection)
@@ -77,5 +82,5 @@ def split_space(normals: Array) -> tuple[Array, Array]:
 
 
 def _raised(matrix: Array, floor: float, reflection: float) -> tuple[Array, Array]:
-    values, vectors, _ = dsyev(matrix)
+    values, vectors, _ = dsyevd(matrix)
     return np.maximum(np.maximum(values, -reflection * values), floor), vectors

@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..arrays import EPS, TINY, Array, Indices, all_finite, clipped, largest, norm_inf
 from ..matrices import Matrix, is_dense, is_finite, principal, scaled
+from .bordered import Factors
 from .programme import QP
 from .saddle import Solver, factorised
 
@@ -201,7 +202,7 @@ class SmallSystem(KKTSystem):
 
 
 class LargeSystem(KKTSystem):
-    """Keeps the blocks apart and in their own forms, and drops what is held before factorising."""
+    """Keeps the blocks apart and in their own forms, drops what is held, and updates its factors."""
 
     regularisations = (1e-14, 1e-9)  # long chains of rows are nearly dependent
     most_exchanges = 20
@@ -212,6 +213,7 @@ class LargeSystem(KKTSystem):
         self.hessian = scaled(qp.hessian, x_unit, x_unit)
         self.rows = scaled(qp.rows, self.unit[self.n :], x_unit)
         self._magnitudes = abs(self.hessian), abs(self.rows)
+        self._factors: dict[float, Factors] = {}  # the latest, by their regularisation
 
     def residual(self, z: Array) -> Array:
         """Return ``matrix @ z + offset``."""
@@ -230,10 +232,23 @@ class LargeSystem(KKTSystem):
         return np.where(diagonal, diagonal, largest(diagonal) or 1.0)
 
     def _factorised(self, free: Indices, regularisation: float) -> Solver:
-        moving, active = free[free < self.n], free[free >= self.n] - self.n
-        shift, give = np.full(moving.size, regularisation), np.full(active.size, regularisation)
-        solve = factorised(
-            principal(self.hessian, moving), shift, self.rows[active][:, moving], give
-        )
+        factors = self._factors.get(regularisation)
+        solve = (factors and factors.updated(free)) or self._refactorised(free, regularisation)
         signs = np.where(free < self.n, 1.0, -1.0)
         return lambda side: solve(signs * side)
+
+    def _refactorised(self, free: Indices, regularisation: float) -> Solver:
+        n, hessian, rows = self.n, self.hessian, self.rows
+        moving, active = free[free < n], free[free >= n] - n
+        shift, give = np.full(moving.size, regularisation), np.full(active.size, regularisation)
+        normals = rows if active.size == rows.shape[0] else rows[active]
+        normals = normals if moving.size == n else normals[:, moving]
+        solve = factorised(principal(hessian, moving), shift, normals, give)
+
+        def product(z: Array) -> Array:
+            x, multipliers = z[:n], z[n:]
+            top = hessian @ x + multipliers @ rows + regularisation * x
+            return np.concatenate((top, rows @ x - regularisation * multipliers))
+
+        self._factors = {regularisation: Factors(product, self.unit.size, free, solve)}
+        return solve

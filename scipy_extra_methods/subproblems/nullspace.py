@@ -29,12 +29,7 @@ class NullSpace:
         m, n = normals.shape
         self._units = 1 / (np.sqrt((normals * normals) @ np.ones(n)) + 1e-150)
         self._normals = scaled(normals, self._units)
-        self._solve = factorised(
-            np.zeros((n, n)) if is_dense(normals) and m > 2 * n else None,
-            np.ones(n),
-            self._normals,
-            np.full(m, 1e-12),
-        )
+        self._solve = factorised(None, np.ones(n), self._normals, np.full(m, 1e-12))
 
     def solve(self, x: Array, change: Array | float = 0.0) -> Array:
         """Return the point nearest to x at which the normals' products are `change`."""

@@ -1,4 +1,4 @@
-"""A quadratic or linear programme."""
+"""A quadratic or linear programme, and its solution."""
 
 from dataclasses import dataclass, replace
 
@@ -48,3 +48,18 @@ class QP:
         return replace(
             self, **{k: getattr(self, k)[chosen] for k in by_row if np.ndim(getattr(self, k))}
         )
+
+
+@dataclass(slots=True)
+class QPSolution:
+    """A verified solution: ``H @ x + gradient + multipliers @ rows + bound_multipliers = 0``."""
+
+    x: Array
+    multipliers: Array
+    bound_multipliers: Array  # negative at a lower bound, positive at an upper one
+    state: Indices  # the active set, as in `ActiveSet`
+
+    def violated(self, equality: Mask) -> Mask:
+        """Mark the rows whose price was paid instead of satisfying them."""
+        state = self.state[self.x.size :]
+        return (state > 0) | (equality & (state < 0))

@@ -1,39 +1,20 @@
 """The one way that a method solves a QP or an LP."""
 
-import itertools
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from ..arrays import TINY, Array, Indices, Mask, clipped
+from ..arrays import Array, Indices, Mask, clipped
 from ..matrices import SMALL, diagonal_matrix
 from . import interior
 from .kkt import ActiveSet, KKTSystem, conditions
-from .programme import QP
+from .programme import QP, QPSolution
+from .screening import screened
 
 __all__ = ["QP", "QPSolution", "QPSolver"]
 
 # If no active set can be verified, cvxopt's own answer serves if its relative KKT error is
 # below this.
 UNPOLISHED_TOLERANCE = 1e-6
-FORGETFUL_TURNS = 30  # of adding rows, in which slack ones are dropped again
-SPARE_ROWS = 60  # with more rows than this beyond three a variable, far ones are left out
-
-
-@dataclass(slots=True)
-class QPSolution:
-    """A verified solution: ``H @ x + gradient + multipliers @ rows + bound_multipliers = 0``."""
-
-    x: Array
-    multipliers: Array
-    bound_multipliers: Array  # negative at a lower bound, positive at an upper one
-    state: Indices  # the active set, as in `ActiveSet`
-
-    def violated(self, equality: Mask) -> Mask:
-        """Mark the rows whose price was paid instead of satisfying them."""
-        state = self.state[self.x.size :]
-        return (state > 0) | (equality & (state < 0))
 
 
 class QPSolver:
@@ -58,8 +39,7 @@ class QPSolver:
         calls = self._cvxopt_calls
         fits = like is not None and like.state.size == qp.gradient.size + qp.limits.size
         state = like.state if like and fits else None
-        many = qp.limits.size > 3 * qp.gradient.size + SPARE_ROWS and not qp.often_violated
-        solution = self._solve_screened(qp, state) if many else self._solve(qp, state)
+        solution = screened(self._solve, qp, state)
         self.count += 1
         self.reused += solution is not None and calls == self._cvxopt_calls
         return solution
@@ -115,51 +95,14 @@ class QPSolver:
         )
         best, least = None, UNPOLISHED_TOLERANCE
         for guess in interior.guesses(system, expect_violation):
-            found = system.polish(guess.state, guess.values)
+            # Refinement only shrinks the error, and so never reaches an answer that is all zero.
+            found = system.polish(guess.state, guess.values if qp.gradient.any() else None)
             if found is not None:
                 return _unscaled(system, found)
             values = clipped(guess.values, system.low, system.high)
             if system.credible(values) and (error := system.error(values)) <= least:
                 best, least = ActiveSet(values, guess.state), error
         return None if best is None else _unscaled(system, best)
-
-    def _solve_screened(self, qp: QP, state: Indices | None) -> QPSolution | None:
-        """Solve with few rows, adding the most violated until the solution violates none."""
-        n, m = qp.gradient.size, qp.limits.size
-        state = (
-            np.concatenate((np.zeros(n, int), qp.equality - 1)) if state is None else state.copy()
-        )
-        included = qp.equality | (state[n:] >= 0)
-        lengths = np.abs(qp.rows) @ (
-            qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale
-        )
-        x: Array = np.zeros(n)
-        solved = included.copy()
-        for turn in itertools.count():
-            # Rows sampled on a grid come in runs, of which only the peak is worth having.
-            depth = np.where(
-                solved, -np.inf, (qp.rows @ x - qp.limits - qp.limit_error) / (lengths + TINY)
-            )
-            peaks = np.where(
-                depth < np.maximum(np.roll(depth, 1), np.roll(depth, -1)), -np.inf, depth
-            )
-            deepest = np.argpartition(peaks, -2 * n)[-2 * n :]
-            if turn and not peaks[deepest].max() > 0:
-                break
-            included[deepest[peaks[deepest] > 0]] = True
-            chosen = included.nonzero()[0]
-            unknowns = np.concatenate((np.arange(n), n + chosen))
-            part = self._solve(qp.with_rows(chosen), state[unknowns])
-            if part is None:  # an LP may be bounded only by rows that were left out
-                return None if qp.scale is None else self._solve(qp, None)
-            x, state[unknowns] = part.x, part.state
-            solved = included.copy()
-            if turn < FORGETFUL_TURNS:
-                included &= qp.equality | (state[n:] >= 0)
-        assert part is not None
-        multipliers = np.zeros(m)
-        multipliers[chosen] = part.multipliers
-        return QPSolution(x, multipliers, part.bound_multipliers, state)
 
 
 def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:

@@ -9,11 +9,12 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from ..matrices import LowRank, Matrix, dense, is_dense
+from ..matrices import SMALL, LowRank, Matrix, dense, is_dense, scaled
 
 Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
 
 LU_SIZE = 300  # up to here the most stable way is also quick
+FILL = 20  # times the rows' entries: the most that their products with each other may have
 SPREAD = 1e-8  # a Hessian whose diagonal is wider than this is not inverted alone
 
 
@@ -23,16 +24,12 @@ def factorised(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solv
     Raises `ArithmeticError` if the matrix is singular.
     """
     n, m = shift.size, give.size
-    if is_dense(rows) and m > 2 * n and (is_dense(hessian) or isinstance(hessian, LowRank)):
-        return _folded(dense(hessian), shift, rows, give)
+    if is_dense(rows) and m > 2 * n and not sparse.issparse(hessian):
+        return _folded(np.zeros((n, n)) if hessian is None else dense(hessian), shift, rows, give)
     if isinstance(hessian, LowRank):
         return _with_low_rank(factorised(None, hessian.base + shift, rows, give), hessian, n + m)
     if not (is_dense(rows) and (hessian is None or is_dense(hessian))):
-        top = sparse.diags(shift) + (0 if hessian is None else sparse.csr_array(hessian))
-        whole = sparse.bmat(
-            [[top, sparse.csr_array(rows).T], [sparse.csr_array(rows), sparse.diags(-give)]], "csc"
-        )
-        return _sparse(whole)
+        return _sparse_saddle(hessian, shift, sparse.csr_array(rows), give)
     diagonal = shift if hessian is None else hessian.diagonal() + shift
     if (
         n + m > LU_SIZE
@@ -63,9 +60,44 @@ def is_convex_along(hessian: Matrix, rows: Matrix) -> bool:
     return symmetric and np.count_nonzero(factors.U.diagonal() > 0) == hessian.shape[0]
 
 
-def _sparse(whole: Matrix) -> Solver:
+def _sparse_saddle(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solver:
+    n, m = shift.size, give.size
+    top = sparse.coo_array((n, n) if hessian is None else hessian)
+    diagonal, heights = top.diagonal() + shift, np.bincount(rows.indices, minlength=n)
+    separable = not top.data[top.row != top.col].any() and diagonal.min(initial=1.0) > SPREAD
+    if separable and n and heights @ heights <= FILL * rows.nnz + SMALL:
+        return _by_sparse_schur(diagonal, rows, give)
+    side, every = rows.tocoo(), np.arange(n + m)
+    entries = np.concatenate((top.data, side.data, side.data, shift, -give))
+    places = (
+        np.concatenate((top.row, n + side.row, side.col, every)),
+        np.concatenate((top.col, side.col, n + side.row, every)),
+    )
+    return _superlu(sparse.csc_array((entries, places), (n + m, n + m)), "COLAMD", 0.01)
+
+
+def _by_sparse_schur(diagonal: Array, rows: Matrix, give: Array) -> Solver:
+    """Eliminate variables that only the rows couple; what is left needs no pivoting."""
+    n, m, inverse = diagonal.size, give.size, 1 / diagonal
+    if not m:
+        return lambda side: (side.T * inverse).T
+    weighted, transposed = scaled(rows, None, inverse), rows.T
+    schur = sparse.csr_array(weighted @ transposed + sparse.diags(give))
+    crowded = np.diff(schur.indptr).max() ** 2 > 100 * schur.nnz  # minimum degree is then slow
+    inner = _superlu(schur.T, "COLAMD" if crowded else "MMD_AT_PLUS_A", 0.0)
+
+    def solve(side: Array) -> Array:
+        multipliers = inner(weighted @ side[:n] - side[n:])
+        return np.concatenate((((side[:n] - transposed @ multipliers).T * inverse).T, multipliers))
+
+    return solve
+
+
+def _superlu(matrix: Matrix, ordering: str, pivoting: float) -> Solver:
+    # Older versions of scipy take only 32-bit indices here.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     try:
-        return splu(whole, diag_pivot_thresh=0.01, panel_size=1, relax=1).solve
+        return splu(matrix, ordering, pivoting, 1, 1, {"SymmetricMode": not pivoting}).solve
     except RuntimeError as error:
         raise ArithmeticError from error
 

@@ -112,6 +112,8 @@ class DirectJudge(Judge[Poll]):
         ):
             self._remeasured = centre
             return Restart(centre, poll)
+        if sampler.own_units and (restart := self.recentred(centre)):
+            return restart
         if sampler.own_units and self.problem.scale.forget_start(centre.x, COARSEST):
             return Restart(centre)
         point = self._estimate(poll)

@@ -10,6 +10,7 @@ from ..problem.point import LinearizedPoint, Point
 from ..subproblems.cones import unit_rows
 from ..subproblems.convex import convexified, split_space
 from ..subproblems.qp import QP, QPSolution
+from .stationarity import DEGENERATE
 
 REACH = 0.1  # how far the models are asked to look; lengths are in the sampler's units
 NOISE_MARGIN = 3.0
@@ -55,6 +56,9 @@ class Evidence:
                 t.f < point.f - LEAST_GAIN * abs(point.f) and not t.violation.any() for t in trials
             ):
                 return False
+        own = sampler.models.hessians[0] * self._unit * self._unit[:, None]
+        if norm_inf(self._hessian() - own) > DEGENERATE * self._slope + norm_inf(own) > 0:
+            return False
         size = min(self._poll.size, sampler.last_size(point.x) / sampler.refinement)
         allowed = max(size, LEAST_GAIN) * max(abs(point.f), self._slope) + self._noise()
         return self._surrounded and self._promised <= allowed + 10 * size**2 * norm_inf(

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Indices, all_finite, clipped, largest
 from ..methods.iterate import Iterate
 from ..problem.limits import Needs
+from ..problem.offsets import recentre
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..problem.warm import WarmStart
@@ -21,6 +22,7 @@ from .feasibility import Feasibility
 T = TypeVar("T")
 
 DIVERGED = 1e15  # a variable has grown by this factor: its start is lost in its rounding
+OUTGROWN = 1e6  # or by this: what the method has learnt no longer fits
 # Relative moves from a start where a function fails; just beside it, slopes are often extreme.
 NUDGES = (0.1, 0.3, 1e-2, 1e-4, 1e-8, 1.0)
 WORTH_A_RESTART = 1e-6  # progress, relative to the objective's size or to the violation
@@ -51,7 +53,8 @@ class Judge(ABC, Generic[T]):
         self._escaped_from: Point | None = None
         self.conflict: Indices | None = None  # the rows that cannot hold together
         self._first_value = math.inf
-        self._far: Array | float = math.inf
+        self._first_size = self._horizon = np.ones(problem.n)
+        self._first_x = problem.x0
 
     @abstractmethod
     def observe(self, iterate: T) -> None:
@@ -84,6 +87,18 @@ class Judge(ABC, Generic[T]):
     def remarks(self) -> list[str]:
         """Return sentences to add to the message, however the run ends."""
         return []
+
+    def drift(self, stop: Stop, point: Point) -> str:
+        """Return a warning if a success lies so far out that its valley may have no end."""
+        if not (stop.status is Status.CONVERGED and point.x.size):
+            return ""
+        j = int((np.abs(point.x) / self._first_size).argmax())
+        if abs(point.x[j]) <= OUTGROWN * self._first_size[j]:
+            return ""
+        return (
+            f"x[{np.flatnonzero(self.problem.free)[j]}] has grown to {point.x[j]:.3g}. If that is "
+            "not expected, the objective only levels off there: add bounds, or try another x0."
+        )
 
     def extra_fields(self) -> dict[str, Any]:
         """Return the fields that this kind of method adds to the result."""
@@ -137,9 +152,8 @@ class Judge(ABC, Generic[T]):
             return Stop(Status.NOT_FINITE, self._blame(first))
         self.point = self._began_at = point
         self._first_value = point.f
-        self._far = DIVERGED * np.maximum(
-            problem.scale.size(point.x), np.maximum(np.abs(point.x), 1)
-        )
+        self._first_size = np.maximum(problem.scale.size(point.x), np.maximum(np.abs(point.x), 1))
+        self._first_x, self._horizon = point.x, OUTGROWN * self._first_size
         return Restart(point, self.first_memory())
 
     def first_memory(self) -> Any:
@@ -159,11 +173,37 @@ class Judge(ABC, Generic[T]):
         near = (inner.nearest(x + side * move, unit, problem.qp) for side in (1, -1))
         return [y for y in near if y is not None]
 
-    def target_or_divergence(self, point: Point) -> Stop | None:
+    def target_or_divergence(self, point: Point) -> Restart | Stop | None:
         """Return the verdict if the point reaches `f_target`, or has run off to infinity."""
         if point.f <= self.settings.f_target and self.feasibility.holds(point):
             return Stop(Status.TARGET_REACHED)
-        return self.diverged(point, 1.0) if np.count_nonzero(np.abs(point.x) > self._far) else None
+        if not np.count_nonzero(np.abs(point.x) > self._horizon):
+            return None
+        far = DIVERGED * self._first_size
+        if (np.abs(point.x) > DIVERGED * far).any():
+            return Stop(Status.NO_PROGRESS, "The iterates ran off to infinity; add bounds.")
+        if (np.abs(point.x) > far).any():
+            return self.diverged(point, 1.0) or self.diverged(self.onto_rows(point), 1e-3)
+        if stop := self.diverged(point, 1.0):
+            return stop
+        self._horizon = np.minimum(OUTGROWN * np.maximum(np.abs(point.x), self._first_size), far)
+        return self.outgrown(point)
+
+    def onto_rows(self, point: Point) -> Point:
+        """Return a point that is nearer to feasible, if this kind of method has slopes for that."""
+        return point
+
+    def outgrown(self, point: Point) -> Restart | None:
+        """Decide what follows when x has grown by many magnitudes."""
+        return None
+
+    def recentred(self, point: Point) -> Restart | None:
+        """Start afresh if some variables are a large offset plus a small part that matters."""
+        problem = self.problem
+        if self.settings.textbook or not recentre(problem, self._first_x, point):
+            return None
+        problem.derivatives.start_over()
+        return self.afresh(point)
 
     def check_finely(self) -> Restart | Stop | None:
         """Start over if a finer grid shows a semi-infinite constraint to be violated."""
@@ -176,9 +216,12 @@ class Judge(ABC, Generic[T]):
 
     def diverged(self, point: Point, share: float) -> Stop | None:
         """Return the verdict if x, or the fall of f, is this `share` of the way to infinity."""
-        growth = np.abs(point.x) / self._far
+        growth = np.abs(point.x) / (DIVERGED * self._first_size)
         fall = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
-        near = point.violation <= 1e-6 * self.feasibility.sizes()
+        sizes, latest = self.feasibility.sizes(), self.feasibility.reference
+        near = point.violation <= 1e-6 * sizes
+        if latest is not None and fall * DIVERGED > OUTGROWN:  # far out, the rows are larger too
+            near |= (point.violation <= 1e-6 * latest.row_size) & ~self.problem.rows.linear
         polyhedron, linear = self.problem.polyhedron, self.problem.rows.linear
         near[linear] |= point.violation[linear] <= polyhedron.rounding(point.x, 0 * point.x)
         if not (fall > 0 and max(largest(growth), fall) > share and near.all()):
@@ -247,6 +290,8 @@ class Judge(ABC, Generic[T]):
             names = self.problem.rows.describe(violated)
             return Stop(Status.NO_PROGRESS, f"It violates {names}. {self.stall_advice()}")
         rows, weights = conflict
+        if self.problem.rows.linear[rows].all() and (restart := self._onto_linear_rows(point)):
+            return restart
         return self.way_out(point, weights) or Stop(Status.INFEASIBLE, self.conflict_advice(rows))
 
     def way_out(self, point: LinearizedPoint, weights: Array) -> Restart | None:
@@ -266,6 +311,14 @@ class Judge(ABC, Generic[T]):
         if problem.rows.linear[rows].all():
             return f"{claim} Relax or remove a limit."
         return f"{claim} Relax a limit, or try another x0: the search is local."
+
+    def _onto_linear_rows(self, point: LinearizedPoint) -> Restart | None:
+        """Linear rows that conflict nearby may hold far away, and a projection settles that."""
+        problem = self.problem
+        x = problem.polyhedron.nearest(point.x, point.size, problem.qp)
+        if x is None or np.array_equal(x, point.x) or (trial := problem.evaluate(x)).f == math.inf:
+            return None
+        return self.afresh(trial)
 
     def _empty_polyhedron(self) -> Stop:
         problem, linear = self.problem, self.problem.rows.linear

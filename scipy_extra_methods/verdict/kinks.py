@@ -15,8 +15,9 @@ from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..status import Status, Stop
 from ..structure.tracer import Tracer
-from .gradient import CHECK, NOISE_MARGIN, STALLED_TOL, VALLEY, VALUE_SHARE, GradientJudge
+from .gradient import STALLED_TOL, GradientJudge
 from .judge import Restart
+from .stationarity import CHECK, NOISE_MARGIN, VALLEY, VALUE_SHARE
 
 TRACED_ERROR = 1e2 * EPS  # of a value near a kink, relative to the change over the variables' sizes
 GATHERED_ERROR = 1e-9
@@ -69,6 +70,8 @@ class KinkJudge(GradientJudge):
         if iterate is None or not self._on_kink():
             return super().review(converged)
         assert iterate.mixture is not None
+        if restart := self.recentred(iterate.point):
+            return restart
         if converged or self._accepts(max(self.settings.tol, STALLED_TOL / 10), False):
             if self._hides_more(iterate):
                 return self.give_up(iterate.point)
@@ -176,7 +179,7 @@ class KinkJudge(GradientJudge):
         point, weights = iterate.point, np.abs(iterate.multipliers)
         size = self.problem.scale.fine_size(point.x)
         terms = norm_inf((np.abs(point.gradient) + iterate.mixture.spread) * size)
-        noise = NOISE_MARGIN * (point.f_noise + float(weights @ point.c_noise))
+        noise = NOISE_MARGIN * point.noise(weights)
         error = (GATHERED_ERROR if self._gathering else TRACED_ERROR) * (1 if strict else 10)
         allowed = (100 if self._gathering else 10) * tol * terms
         if abs(point.f) > 1e3 * error * terms:  # steep walls must not hide the slope between them

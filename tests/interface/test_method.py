@@ -91,3 +91,16 @@ def test_a_callback_can_stop_the_run(method, callback):
 def test_the_users_floating_point_rules_apply_in_their_functions():
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
         minimize(lambda x: 1 / x[0], [0.0], method=sqp)
+
+
+def test_a_constraint_that_returns_a_truth_value_is_refused():
+    inside = {"type": "ineq", "fun": lambda x: x @ x <= 1}
+    with pytest.raises(TypeError, match="constraints returned True or False"):
+        minimize(sum, [0.5, 0], method=sqp, constraints=inside)
+
+
+@pytest.mark.parametrize(("answer", "stops"), [(True, True), (np.True_, True), (3.0, False)])
+def test_true_from_a_callback_stops_as_in_trust_constr(answer, stops):
+    callback = lambda intermediate_result: answer
+    result = minimize(lambda x: np.cosh(x).sum(), [1, 2], method=sqp, callback=callback)
+    assert (result.status == 99) is stops

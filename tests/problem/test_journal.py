@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -197,3 +198,22 @@ def test_a_warm_start_halves_the_cost_of_a_frontier():
 def test_a_warm_start_of_another_size_is_refused():
     with pytest.raises(ValueError, match="warm_start has 2 variables"):
         minimize(square, [1.0], method=sqp, options={"warm_start": minimize(method=sqp, **disc())})
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        lambda v: [v, 2.0],
+        lambda v: {"limits": (v, 2)},
+        lambda v: SimpleNamespace(rate=v),
+        lambda v: f"case {v}",
+    ],
+)
+def test_data_inside_args_tell_problems_apart(tmp_path, pack):
+    def run(value):
+        options = {"journal": tmp_path / "run.jsonl"}
+        return minimize(lambda x, _: x @ x, [1.0], (pack(value),), method=sqp, options=options)
+
+    assert run(1.0).fun == run(1.0).fun
+    with pytest.raises(ValueError, match="differs in other args"):
+        run(5.0)

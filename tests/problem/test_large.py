@@ -13,7 +13,7 @@ from scipy_extra_methods import Status, filter_frames, matrices, sqp
 from scipy_extra_methods.methods import metric
 from scipy_extra_methods.problem import limits
 from scipy_extra_methods.problem.grouped import GroupedDifferences
-from scipy_extra_methods.subproblems import kkt, qp
+from scipy_extra_methods.subproblems import kkt, screening
 from tests.problems import square
 
 
@@ -30,7 +30,12 @@ def test_the_sparse_and_dense_paths_agree(monkeypatch, given):
 @pytest.mark.parametrize("problem", [lambda: sharpe(150), lambda: balls(160), lambda: grid(150)])
 @pytest.mark.parametrize(
     ("module", "name", "value"),
-    [(metric, "FULL_MEMORY", 0), (kkt, "LARGE", 0), (kkt, "LARGE", 9999), (qp, "SPARE_ROWS", 9999)],
+    [
+        (metric, "FULL_MEMORY", 0),
+        (kkt, "LARGE", 0),
+        (kkt, "LARGE", 9999),
+        (screening, "SPARE_ROWS", 9999),
+    ],
 )
 def test_the_choice_of_path_does_not_change_the_answer(monkeypatch, problem, module, name, value):
     usual = minimize(method=sqp, **problem())

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev, polynomial
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from scipy_extra_methods import SemiInfiniteConstraint, feasible_directions, sqp
+from scipy_extra_methods import SemiInfiniteConstraint, explain, feasible_directions, sqp
 
 both = pytest.mark.parametrize("solver", [sqp, feasible_directions], ids=lambda m: m.__name__)
 
@@ -88,3 +88,10 @@ def test_bad_input_is_named(changes, named):
     fields = dict(fun=lambda x, t: x[0] * t, lb=0, ub=1, interval=(0, 1)) | changes
     with pytest.raises(ValueError, match=named):
         minimize(np.sum, [0.0, 1.0], method=sqp, constraints=SemiInfiniteConstraint(**fields))
+
+
+def test_explain_shows_the_limit_as_it_was_written():
+    above = SemiInfiniteConstraint(lambda x, t: x[0] + np.sin(t), 2, np.inf, (0, 6))
+    report = " ".join(str(explain(minimize(sum, [5.0], method=sqp, constraints=above))).split())
+    assert "constraints near t = 4.78 2 >= 2 active 1 " in report
+    assert "constraints is tightest at t = 4.712" in report

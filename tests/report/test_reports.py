@@ -99,3 +99,8 @@ def test_importing_the_package_loads_no_extra():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "cvxopt" in loaded
     assert not {"matplotlib", "joblib", "dask", "distributed", "pandas", "tqdm"} & set(loaded)
+
+
+def test_compare_points_out_quotes_around_our_methods():
+    with pytest.raises(ValueError, match="Import sqp and give it without quotes"):
+        compare(sum, [0.0], methods=["sqp"])

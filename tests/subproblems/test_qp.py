@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from scipy_extra_methods import sqp
+from scipy_extra_methods.subproblems.bordered import Factors
 from scipy_extra_methods.subproblems.qp import QP, QPSolver
 from tests.problems import hs71
 
@@ -115,3 +116,29 @@ def test_a_false_optimal_from_cvxopt_goes_no_further(monkeypatch, seed):
     qp, x, _ = planted(seed)
     found = QPSolver().solve(qp)
     assert found is None or np.allclose(found.x, x, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_updated_factors_solve_the_new_system(seed):
+    rng = np.random.default_rng(seed)
+    matrix, side = rng.normal(size=(40, 40)), rng.normal(size=29)
+    matrix, old, new = matrix + matrix.T, np.arange(30), np.r_[3:28, 32:36]
+    solver = lambda free: lambda b: np.linalg.solve(matrix[free][:, free], b)
+    factors = Factors(lambda z: matrix @ z, 40, old, solver(old))
+    np.testing.assert_allclose(factors.updated(new)(side), solver(new)(side), atol=1e-8)
+    assert factors.updated(np.arange(15, 40)) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_band_of_priced_rows_gives_the_solution_of_all(seed):
+    rng, m = np.random.default_rng(seed), 3000
+    rows, limits, price = rng.normal(size=(m, 3)), rng.standard_t(2, m), rng.uniform(1, 2, m)
+    limits, price[0] = limits + rows @ [5, 0, -3], np.inf
+    box = np.array([-9.0, 0.5, -9]), np.full(3, 9.0)
+    qp = QP(np.eye(3), -price[1:] @ rows[1:] / 2, rows, limits, np.zeros(m, bool), *box, price)
+    qp.often_violated = True
+    found = QPSolver().solve(qp)
+    excess, forces = rows @ found.x - limits, found.multipliers @ rows + found.bound_multipliers
+    np.testing.assert_allclose(found.x + qp.gradient + forces, 0, atol=1e-7)
+    np.testing.assert_allclose(found.multipliers[excess > 1e-9], price[excess > 1e-9])
+    assert not found.multipliers[excess < -1e-9].any()

@@ -195,7 +195,10 @@ class REQP(Directions):
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         soft = np.ones(qp.limits.size, bool)
         while True:
-            stiffness = self._price(point) / (point.row_size + point.violation + TINY)  # 2 zeta
+            units = point.row_size + np.abs(point.c) + TINY
+            stiffness = (
+                self._price(point) * (point.row_size + point.violation + TINY) / units**2
+            )  # 2 zeta
             solution = self._problem.qp.solve_soft(
                 qp, soft, np.minimum(stiffness, 1e200), self._last
             )
