@@ -62,9 +62,9 @@ def suited(matrix: Any) -> Matrix:
     return sparse.csr_array(matrix) if worthwhile else matrix.toarray()
 
 
-def as_matrix(value: Any, name: str, may_be_sparse: bool = True) -> Matrix:
+def as_matrix(value: Any, name: str) -> Matrix:
     """Return a float64 copy of the user's matrix."""
-    if not (may_be_sparse and sparse.issparse(value) and value.ndim == 2):
+    if is_dense(value) or not (sparse.issparse(value) and value.ndim == 2):
         return as_floats(value, name)
     matrix = sparse.csr_array(value, copy=True)
     matrix.data = as_floats(matrix.data, name)

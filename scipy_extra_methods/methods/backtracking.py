@@ -1,8 +1,14 @@
-"""What the line searches of the gradient methods have in common."""
+"""The line search of the gradient methods."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-from ..arrays import TINY
+import numpy as np
+
+from ..arrays import EPS, TINY
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
 
 SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
@@ -11,8 +17,59 @@ NOISE_MARGIN = 4.0
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 
+# Takes the share of the step and the value that would be enough; returns a point and its value.
+Arc = Callable[[float, float], tuple[Point, float]]
 
-def cut(rise: float, fall: float, attempt: int) -> float:
+
+class Descent(NamedTuple):
+    """What a whole step promises for the function that a method lowers."""
+
+    value: float  # before the step
+    fall: float
+    noise: float
+    reach: float  # the step's length, relative to the variables' sizes
+    ceiling: float = math.inf  # no noise excuses a value above this
+
+
+class Backtracking:
+    """Shortens a step until it achieves a share of its promise (Armijo's rule)."""
+
+    def __init__(self, problem: Problem, longest: float = LONGEST_STEP) -> None:
+        self._problem, self._longest, self._idle = problem, longest, 0
+
+    def search(self, point: Point, descent: Descent, arc: Arc) -> LinearizedPoint | None:
+        """Return the first acceptable point of an arc, or None if there is none."""
+        if self.hopeless(descent):
+            return None
+        value, fall, noise, reach, ceiling = descent
+        length, slack = min(1.0, self._longest / reach), NOISE_MARGIN * noise
+        for attempt in range(MAX_TRIALS):
+            enough = min(value - SUFFICIENT * length * fall + slack, ceiling)
+            trial, reached = arc(length, enough)
+            if not np.count_nonzero(trial.x != point.x):
+                return None
+            if reached <= enough:
+                if linearized := self._problem.linearize(trial):
+                    self.note(descent, reached)
+                    return linearized
+                reached = math.inf
+            length *= _cut(reached - value, length * fall, attempt)
+            if length * fall <= slack or length * reach < EPS:
+                break
+        return None
+
+    def hopeless(self, descent: Descent) -> bool:
+        """Tell whether the step is lost in rounding, leads uphill, or follows many idle ones."""
+        promising = descent.reach > EPS and descent.fall > -NOISE_MARGIN * descent.noise
+        return not promising or self._idle >= PATIENCE
+
+    def note(self, descent: Descent, reached: float) -> None:
+        """Count the steps in a row that change nothing but noise."""
+        changed = abs(reached - descent.value) > NOISE_MARGIN * descent.noise
+        self._idle = 0 if changed else self._idle + 1
+
+
+def _cut(rise: float, fall: float, attempt: int) -> float:
     """Return the share of the step at which a parabola through the last trial is least."""
     if rise == math.inf:
         return LONGEST_CUT if attempt < 2 else 2 * SHORTEST_CUT

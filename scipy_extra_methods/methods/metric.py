@@ -1,19 +1,20 @@
 """The variable metric that the gradient methods share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import deque
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from ..arrays import Array, all_finite, largest, norm_inf
 from ..matrices import LowRank, Matrix
 from ..problem.point import LinearizedPoint
+from ..problem.scale import evened
 from .step import Step
 
 DAMPING = 0.2  # one update leaves at least this share of the curvature along the step
 DEEPEST_CUT = 0.1  # one update shrinks the whole matrix by at most this factor
-# Sizes this close are taken to be one, for a start such as (0.1, 2) seldom means different units.
-SIMILAR = 30.0
 FULL_MEMORY = 400  # variables; with more, the limited form is the faster
 PAIRS = 12  # that the limited form remembers
 
@@ -47,14 +48,14 @@ class DampedBFGS(Metric):
 
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Update from the two points, with the multipliers of the step."""
-        before, after = (point.lagrangian_gradient(step.multipliers) for point in (old, new))
-        self.update(new.x - old.x, after - before)
+        before = old.lagrangian_gradient(step.multipliers)
+        self.update(new.x - old.x, new.lagrangian_gradient(step.multipliers) - before)
 
     def update(self, step: Array, change: Array) -> None:
         """Learn from the `change` in the Lagrangian's gradient over a `step` (Powell, (3.40))."""
         matrix = self.matrix
-        predicted = matrix @ step
-        expected, found = float(step @ predicted), float(step @ change)
+        predicted = matrix.dot(step)
+        expected, found = float(step.dot(predicted)), float(step.dot(change))
         if not expected > 0:
             return
         if self._self_scaling and 0 < found < expected:
@@ -63,10 +64,12 @@ class DampedBFGS(Metric):
             matrix, predicted, expected = factor * matrix, factor * predicted, factor * expected
         change, found = _damped(change, found, predicted, expected)
         added, removed = change / found**0.5, predicted / expected**0.5
-        matrix = matrix + added[:, None] * added - removed[:, None] * removed
-        # Rounding must not cost the matrix its definiteness.
-        matrix.ravel()[:: step.size + 1] += 1e-15 * removed * removed
-        if all_finite(matrix) and matrix.diagonal().min() > 0:
+        # BLAS makes one pass for each term; the transposes only suit its order of storage.
+        matrix = dger(1.0, added, added, a=matrix.T)
+        matrix = dger(-1.0, removed, removed, a=matrix, overwrite_a=True).T
+        diagonal = matrix.ravel()[:: step.size + 1]
+        diagonal += 1e-15 * removed * removed  # rounding must not cost it its definiteness
+        if diagonal[diagonal.argmin()] > 0 and largest(diagonal) < math.inf:
             self.matrix = matrix
 
 
@@ -74,6 +77,7 @@ class LimitedBFGS(DampedBFGS):
     """The same updates, but only the latest, of a diagonal that follows the curvature seen."""
 
     def __init__(self, diagonal: Array, self_scaling: bool = True) -> None:
+        self._self_scaling = self_scaling
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=PAIRS)
         self.matrix = LowRank(diagonal, np.empty((0, diagonal.size)), np.empty(0))
 
@@ -87,8 +91,10 @@ class LimitedBFGS(DampedBFGS):
             change, found = _damped(change, found, DEEPEST_CUT * predicted, DEEPEST_CUT * expected)
         self._pairs.append((step, change))
         # Gilbert and Lemaréchal's diagonal: that of the update of the last one, after scaling it.
-        base = self.matrix.base * (change**2 @ (1 / self.matrix.base)) / found
-        base = base + change**2 / found - (base * step) ** 2 / (step**2 @ base) * (1 - 1e-8)
+        base = self.matrix.base
+        if self._self_scaling:
+            base = base * (change**2 @ (1 / base)) / found
+            base = base + change**2 / found - (base * step) ** 2 / (step**2 @ base) * (1 - 1e-8)
         vectors, signs = (
             np.empty((2 * len(self._pairs), step.size)),
             np.tile((1.0, -1.0), len(self._pairs)),
@@ -101,11 +107,6 @@ class LimitedBFGS(DampedBFGS):
             self.matrix = LowRank(base, vectors, signs)
         else:
             self._pairs.clear()
-
-
-def evened(size: Array) -> Array:
-    """Return the sizes of the variables, made one if they are similar."""
-    return np.full(size.size, largest(size)) if largest(size) <= SIMILAR * size.min() else size
 
 
 def _damped(change: Array, found: float, predicted: Array, expected: float) -> tuple[Array, float]:

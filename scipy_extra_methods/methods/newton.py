@@ -7,8 +7,9 @@ from ..matrices import dense, is_dense, is_finite, scaled
 from ..problem.hessians import DENSEST
 from ..problem.point import LinearizedPoint
 from ..problem.problem import Problem
+from ..problem.scale import evened
 from ..subproblems.convex import convexified, shifted
-from .metric import DampedBFGS, Metric, evened
+from .metric import DampedBFGS, Metric
 from .step import Step
 from .subproblem import programme, variation
 

@@ -1,7 +1,5 @@
 """The quadratic programme at a point, from which the gradient methods derive theirs."""
 
-import numpy as np
-
 from ..arrays import Array
 from ..problem.point import LinearizedPoint
 from ..problem.problem import Problem
@@ -25,4 +23,4 @@ def programme(problem: Problem, point: LinearizedPoint, matrix: Array) -> QP:
 
 def variation(point: LinearizedPoint) -> float:
     """Return how much the objective changes when x changes by its size; never zero."""
-    return float(np.abs(point.gradient) @ point.size) or abs(point.f) or 1.0
+    return point.variation or abs(point.f) or 1.0

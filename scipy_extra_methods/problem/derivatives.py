@@ -13,6 +13,7 @@ from ..settings import Settings
 from .calibration import VISIBLE, calibrate
 from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
 from .grouped import GroupedDifferences
+from .limits import refuse_dense
 from .model import Function
 from .noise import measure_noise
 from .point import LinearizedPoint, Point
@@ -89,6 +90,8 @@ class Derivatives:
                 if k in wanted or not is_finite(slopes[parts[k]])
             ]
         plain = is_dense(slopes) and not self._grouped
+        if plain and not self._calibrated:  # only now is it known that a given `jac` is dense
+            refuse_dense(problem.n, len(slopes), problem.may_be_sparse)
         if wanted and not plain:
             slopes = self._by_blocks(slopes, point, wanted)
         if wanted and not (self._fill(slopes, point, wanted) if plain else is_finite(slopes)):
@@ -146,9 +149,10 @@ class Derivatives:
         problem, rows = self._problem, self._problem.rows
         x, jacobian = point.x, rows.jacobian(problem.linear_bodies, slopes[1:])
         size, steepness, distance = problem.scale.size(x), abs(jacobian), np.abs(x)
-        gradient = dense(slopes[:1])[0]
-        f_noise = EPS * (abs(point.f) + np.abs(gradient).dot(distance))
-        c_noise = EPS * (steepness @ distance + np.abs(point.c) + problem.constant_terms)
+        gradient = slopes[0] if is_dense(slopes) else dense(slopes[:1])[0]
+        slope = np.abs(gradient)
+        f_noise = EPS * (abs(point.f) + float(slope.dot(distance)))
+        c_noise = EPS * (steepness.dot(distance) + np.abs(point.c) + problem.constant_terms)
         if self.measured_at is not None:
             c_noise = np.maximum(c_noise, self.for_rows(self.noise))
         return LinearizedPoint(
@@ -156,8 +160,9 @@ class Derivatives:
             gradient=gradient,
             jacobian=jacobian,
             size=size,
-            row_size=steepness @ size,
-            f_noise=max(f_noise, self.noise[0]),
+            row_size=steepness.dot(size),
+            variation=float(slope.dot(size)),
+            f_noise=max(f_noise, self.noise.item(0)),
             c_noise=c_noise,
             spacing=spacing,
         )

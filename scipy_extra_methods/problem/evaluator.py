@@ -137,7 +137,7 @@ class Evaluator:
             blocks[f.name] if f.name in blocks else self._zeros(k, x.size)
             for k, f in enumerate(functions)
         ]
-        return stacked(*parts) if self.may_be_sparse else stacked(*map(dense, parts))
+        return stacked(*parts) if self.may_be_sparse else np.concatenate([*map(dense, parts)])
 
     def beside(
         self, k: int, call: str, work: Callable[[Array], Data], points: Sequence[Array]

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..matrices import Matrix, as_matrix, dense, is_dense, suited
 from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
 from .journal import Data, digest
+from .limits import HESSIAN_COPIES, refuse_dense
 from .model import Function
 
 if TYPE_CHECKING:
@@ -45,6 +46,8 @@ class Hessians:
                 call = f"hess of {function.name}, weights {digest(v)}"
                 part = evaluator.gateway.one(call, partial(self._record, function, v), full)["hess"]
                 part = part if problem.may_be_sparse else dense(part)
+                if self.calls[k] == 1 and is_dense(part):
+                    refuse_dense(problem.n, 0, problem.may_be_sparse, HESSIAN_COPIES)
                 alike = total is None or is_dense(total) == is_dense(part)
                 total = (
                     part if total is None else total + part if alike else dense(total) + dense(part)

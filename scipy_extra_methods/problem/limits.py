@@ -3,10 +3,13 @@
 import os
 from dataclasses import dataclass
 
+from ..matrices import is_dense
 from .model import Function, Model
 
 # Dense Jacobians that a run holds at once: those of recent iterates, and working copies.
-COPIES = 20
+COPIES = 30
+HESSIAN_COPIES = 10  # to make a dense one convex, scale it and factorise it
+SURELY_FITS = 2**27  # bytes
 
 
 @dataclass(frozen=True)
@@ -31,26 +34,28 @@ def refuse_if_too_large(model: Model, sizes: list[int], needs: Needs) -> None:
 
     `sizes` holds the number of values of each nonlinear constraint, as far as that is known.
     """
-    n, functions = (
-        model.x0.size,
-        [c.body for c in model.constraints if isinstance(c.body, Function)],
-    )
-    if needs.may_be_sparse:
-        rows = sum(
-            size
-            for size, f in zip(sizes, functions, strict=False)
-            if f.jac is None and f.sparsity is None
+    n, bodies = model.x0.size, [c.body for c in model.constraints]
+    functions = [body for body in bodies if isinstance(body, Function)]
+    matrices = [body for body in bodies if not isinstance(body, Function)]
+    rows = sum(m.shape[0] for m in matrices if is_dense(m) or not needs.may_be_sparse)
+    for size, function in zip(sizes, functions, strict=False):
+        rows += size * (
+            not needs.may_be_sparse or (function.jac is None and function.sparsity is None)
         )
-        advice = "Give each large constraint a sparse `jac`, or `finite_diff_jac_sparsity`."
-    else:
-        rows = sum(sizes) + sum(
-            c.size for c in model.constraints if not isinstance(c.body, Function)
+    refuse_dense(n, rows, needs.may_be_sparse, needs.has_models * (4 * sum(sizes) + 50))
+
+
+def refuse_dense(n: int, rows: int, may_be_sparse: bool, squares: int = 0) -> None:
+    """Raise `MemoryError` if a run with so many dense rows and square matrices could not fit."""
+    needed = 8 * (COPIES * rows * n + squares * n**2)
+    if needed > SURELY_FITS and needed > physical_memory():
+        advice = (
+            "Give large constraints and Hessians as sparse matrices, or `finite_diff_jac_sparsity`."
+            if may_be_sparse
+            else "Use method=sqp with sparse Jacobians."
         )
-        advice = "Use method=sqp with sparse Jacobians."
-    entries = COPIES * rows * n + needs.has_models * (4 * sum(sizes) + 50) * n**2
-    if entries > 2**24 and 8 * entries > physical_memory():
         raise MemoryError(
             f"With {n} variables and {rows} dense rows this method needs about "
-            f"{8 * entries / 2**30:.0f} GiB, and the machine has "
+            f"{needed / 2**30:.0f} GiB, and the machine has "
             f"{physical_memory() / 2**30:.0f}. {advice}"
         )

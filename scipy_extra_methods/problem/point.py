@@ -25,6 +25,7 @@ class LinearizedPoint(Point):
     jacobian: Array
     size: Array  # of each variable; generous, for choosing steps
     row_size: Array  # how much each row changes when x changes by its size
+    variation: float  # and how much f does
     f_noise: float  # the absolute error of f, from rounding or as measured
     c_noise: Array
     spacing: Array | None  # the difference steps, if any derivative came from differences
@@ -32,7 +33,7 @@ class LinearizedPoint(Point):
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""
-        return self.gradient + multipliers @ self.jacobian
+        return self.gradient + self.jacobian.T.dot(multipliers)
 
     def noise(self, weights: Array) -> float:
         """Return the error of ``f + weights @ c``, for weights that are not negative."""

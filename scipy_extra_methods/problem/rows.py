@@ -9,6 +9,10 @@ from ..matrices import Matrix, scaled, stacked
 from .model import Constraint, Function
 from .semi_infinite import CellMaxima
 
+# (relative to a row's size, absolute): a row must meet both, as far as its noise allows. The
+# absolute figure can only make the test stricter; it is what `maxcv` shows to the user.
+AIMED_AT = (1e-10, 1e-8)
+ACCEPTED = (1e-8, 1e-6)  # when the method can do no better
 LEEWAY = 32 * EPS  # the rounding of a linear row, relative to its terms
 
 
@@ -57,16 +61,24 @@ class Rows:
         self.linear = self.source < self.linear_bodies.shape[0]
         self.linear_count = int(np.count_nonzero(self.linear))
         self.count = self.source.size
+        self._as_given = self.count == total == np.count_nonzero(is_upper)  # rows are the bodies
         self._floor = np.where(self.equality, -1.0, 0.0)
 
     def values(self, x: Array, nonlinear: Array) -> Array:
         """Return the rows at the full-length x, or at each x of a stack."""
-        bodies = np.concatenate(((self.linear_bodies @ x.T).T, nonlinear), axis=-1)
-        return self.sign * (bodies.take(self.source, -1) - self.limit)
+        bodies = nonlinear
+        if self.linear_bodies.shape[0]:
+            bodies = np.concatenate((self.linear_bodies.dot(x.T).T, nonlinear), axis=-1)
+        return (
+            (bodies - self.limit)
+            if self._as_given
+            else self.sign * (bodies.take(self.source, -1) - self.limit)
+        )
 
     def jacobian(self, linear: Matrix, nonlinear: Matrix) -> Matrix:
         """Return the rows' Jacobian from those of the bodies."""
-        return scaled(stacked(linear, nonlinear)[self.source], self.sign)
+        bodies = stacked(linear, nonlinear) if linear.shape[0] else nonlinear
+        return bodies if self._as_given else scaled(bodies[self.source], self.sign)
 
     def violation(self, values: Array) -> Array:
         """Return by how much each row is violated."""

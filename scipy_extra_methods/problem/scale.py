@@ -6,10 +6,14 @@ can be revised at any time and no point is disturbed by rounding.
 
 import numpy as np
 
-from ..arrays import TINY, Array, Indices, clipped
+from ..arrays import TINY, Array, Indices, clipped, largest
 from ..matrices import Matrix, dense, largest_in_rows, scaled
 
-MANY = 50  # variables in one function
+# Sizes this close are taken to be one, for a start such as (0.1, 2) seldom means different units.
+SIMILAR = 30.0
+MANY = 50  # variables; more come in blocks of one kind, such as the points of a grid
+BLOCK = 0.3  # the least share of the variables in such a block
+STRAGGLERS = 0.2  # of a block: so few smaller values belong to it, and happen to be near zero
 CANCELLED = 1e10  # a size this many times another's comes from a slope that is only rounding
 OFFSET = 1e3  # a variable this many times its size is measured from its start
 NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
@@ -77,18 +81,49 @@ class Scale:
         typical, slopes = self.typical, abs(jacobian)
         # x is not zero where the start was projected, which leaves rows at mere rounding.
         effects = largest_in_rows(scaled(slopes, None, np.where(self._guessed, np.abs(x), typical)))
-        magnitudes, crowded = np.maximum(np.abs(values), effects), np.full(typical.size, np.inf)
-        # Many variables that start at zero in one sum are alike, and share its value among them.
-        counts = (slopes > 0) @ (1.0 * self._guessed)
-        for i in np.flatnonzero(counts > MANY)[:MANY]:
-            row = dense(slopes[[i]])[0] * self._guessed
-            crowded = np.where(
-                row > 0, np.minimum(crowded, magnitudes[i] / row.sum() or np.inf), crowded
-            )
+        magnitudes = np.maximum(np.abs(values), effects)
         reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
-        reach = np.minimum(reach, crowded)
+        if np.count_nonzero(self._guessed) > MANY:
+            reach = np.minimum(reach, self._shared(slopes, magnitudes, reach))
         # A slope that symmetry cancels is left as rounding, and does not mean a vast size.
         seen = reach < CANCELLED * reach.min(where=self._guessed, initial=1e290)
         seen |= np.isfinite(reach) & ~self._guessed
         typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
         self.set(np.where(seen & self._guessed, reach, typical))
+
+    def _shared(self, slopes: Matrix, magnitudes: Array, reach: Array) -> Array:
+        """Let many variables that start at zero in one sum share its value, those alike equally."""
+        sizes, guessed = np.full(reach.size, np.inf), self._guessed
+        kinds = bands(guessed / reach, 0.0)
+        for i in np.flatnonzero((slopes > 0) @ (1.0 * guessed) > MANY)[:MANY]:
+            row = dense(slopes[[i]])[0] * guessed
+            sums = np.bincount(kinds, row)
+            shares = (magnitudes[i] or np.inf) / (np.count_nonzero(sums) * sums[kinds])
+            sizes = np.where(row > 0, np.minimum(sizes, shares), sizes)
+        return sizes
+
+
+def bands(values: Array, least_share: float) -> Indices:
+    """Number the groups of similar values from the largest down, starting at one.
+
+    A few stragglers join the group above them. A group with less than `least_share` of all the
+    values is no group, and gets zero.
+    """
+    kinds, rest, number = np.zeros(values.size, int), values > 0, 0
+    while rest.any():
+        band, number = rest & (SIMILAR * values >= values[rest].max()), number + 1
+        if np.count_nonzero(rest & ~band) <= STRAGGLERS * np.count_nonzero(band):
+            band = rest
+        kinds[band], rest = number * (band.mean() >= least_share), rest & ~band
+    return kinds
+
+
+def evened(size: Array) -> Array:
+    """Return the sizes of the variables, made one where they are similar."""
+    if largest(size) <= SIMILAR * size.min():
+        return np.full(size.size, largest(size))
+    if size.size <= MANY:
+        return size
+    kinds, tops = bands(size, BLOCK), np.zeros(size.size + 1)
+    np.maximum.at(tops, kinds, size)
+    return np.where(kinds, tops[kinds], size)

@@ -15,6 +15,7 @@ from .operators import Layout, structured
 ROUGH = {"abstol": 3e-2, "reltol": 3e-2, "feastol": 3e-2, "maxiters": 15}
 FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
 LONG = {"abstol": 1e-7, "reltol": 1e-6, "feastol": 1e-6, "maxiters": 30}  # but not of large ones
+SHARP = {"abstol": 1e-9, "reltol": 1e-10, "feastol": 1e-7, "maxiters": 30}  # with many near limits
 PRICE_RANGE = 1e7  # cvxopt is not told of prices above this multiple of the forces expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
@@ -26,6 +27,8 @@ def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     # Ignoring the prices gives a smaller problem, and the same answer if no row is violated.
     forms = [False, True] if priced and not expect_violation else [priced]
     first = LONG if isinstance(system, LargeSystem) else ROUGH
+    if system.qp.often_violated and first is LONG:
+        first = SHARP
     attempts = [(elastic, first) for elastic in forms] + [(priced, FINE)] * 2
     length = _likely_length(system)
     force = gradient = max(length, norm_inf(system.offset[: system.n]))

@@ -58,7 +58,7 @@ class KKTSystem(ABC):
         else:
             curvature = largest(qp.hessian.diagonal() * qp.scale**2)
             x_unit = qp.scale / (max(curvature, norm_inf(qp.gradient * qp.scale)) or 1.0) ** 0.5
-        squares = (qp.rows * qp.rows) @ (x_unit * x_unit)
+        squares = (qp.rows * qp.rows).dot(x_unit * x_unit)
         if np.count_nonzero(squares) < m:
             squares = np.where(squares, squares, np.where(qp.limits**2, qp.limits**2, 1.0))
         self.unit = unit = np.concatenate((x_unit, squares**-0.5))
@@ -139,7 +139,9 @@ class KKTSystem(ABC):
     def _tolerance(self, terms: Array) -> Array:
         n, qp = self.n, self.qp
         tolerance = KKT_TOLERANCE * (terms + np.abs(self.offset)) + TINY
-        tolerance[n:] += qp.row_error * terms[n:] + qp.limit_error * self.unit[n:]
+        tolerance[n:] += qp.limit_error * self.unit[n:]
+        if type(qp.row_error) is not float or qp.row_error:
+            tolerance[n:] += qp.row_error * terms[n:]
         return tolerance
 
     def _solve_on(
@@ -150,9 +152,9 @@ class KKTSystem(ABC):
         Returns z, by how much the residual of each held unknown has the wrong sign, the rounding
         error of z, and whether the equations of the free ones are met.
         """
-        z = np.where(
-            state < 0, self.low, np.where(state, self.high, 0.0 if start is None else start)
-        )
+        z = np.zeros(state.size) if start is None else start.copy()
+        np.putmask(z, state > 0, self.high)  # on short arrays this costs a third of `where`
+        np.putmask(z, state < 0, self.low)
         if not all_finite(z):  # an old active set may hold a limit that is gone
             gone = np.isinf(z)
             z[gone] = state[gone] = 0
@@ -202,7 +204,7 @@ class SmallSystem(KKTSystem):
 
 
 class LargeSystem(KKTSystem):
-    """Keeps the blocks apart and in their own forms, drops what is held, and updates its factors."""
+    """Keeps the blocks apart and in their own forms, drops what is held, and updates factors."""
 
     regularisations = (1e-14, 1e-9)  # long chains of rows are nearly dependent
     most_exchanges = 20

@@ -6,12 +6,9 @@ from ..arrays import TINY, Array, Indices, clipped
 from ..matrices import diagonal_matrix
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..problem.rows import ACCEPTED, AIMED_AT
 from ..subproblems.qp import QP
 
-# (relative to a row's size, absolute): a row must meet both, as far as its noise allows. The
-# absolute figure can only make the test stricter; it is what `maxcv` shows to the user.
-AIMED_AT = (1e-10, 1e-8)
-ACCEPTED = (1e-8, 1e-6)  # when the method can do no better
 NOISE_MARGIN = 8.0
 GROWTH = 1e2  # a row's size is at most this multiple of its size at the start
 NOISIEST = 1e-4  # of a row's size; no noise excuses a larger violation

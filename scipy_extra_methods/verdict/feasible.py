@@ -1,22 +1,15 @@
 """The verdict on `feasible_directions`, which must not break that method's guarantee."""
 
 import math
-from dataclasses import replace
 
-import numpy as np
-
-from ..arrays import Array, all_finite
-from ..matrices import diagonal_matrix
+from ..arrays import Array
+from ..methods.feasible_directions.blind import without_objective
 from ..methods.feasible_directions.goal import infeasibility
-from ..methods.subproblem import programme
 from ..problem.limits import Needs
 from ..problem.point import Point
 from ..status import Status
 from .gradient import GradientJudge
 from .judge import Restart
-
-MOST_BLIND_STEPS = 100
-INSIDE = 0.1  # of a row's violation: how far inside it a blind step aims
 
 
 class FeasibleJudge(GradientJudge):
@@ -30,7 +23,7 @@ class FeasibleJudge(GradientJudge):
         if not infeasibility(problem, problem.constraints_at(x)):
             problem.keep_inequalities(True)
             return x
-        return x if problem.evaluate(x).f < math.inf else self._without_objective(x)
+        return x if problem.evaluate(x).f < math.inf else without_objective(problem, x)
 
     def afresh(self, point: Point | None) -> Restart | None:
         """Start anew at a point, if it is as good as the latest iterate."""
@@ -56,27 +49,3 @@ class FeasibleJudge(GradientJudge):
             and infeasibility(self.problem, best) <= infeasibility(self.problem, self.point)
             else self.point
         )
-
-    def _without_objective(self, x: Array) -> Array:
-        """Run phase I on the constraints alone, by the shortest steps that satisfy their models."""
-        problem, point = self.problem, self.problem.constraints_at(x)
-        for _ in range(MOST_BLIND_STEPS):
-            if not (psi := infeasibility(problem, point)) or not all_finite(point.c):
-                break
-            here = problem.derivatives.of_constraints(replace(point, f=0.0))
-            qp, curved = (
-                programme(problem, here, diagonal_matrix(here.size**-2)),
-                ~problem.rows.linear,
-            )
-            qp.limits -= (INSIDE * here.violation + 4 * here.c_noise) * (curved & ~qp.equality)
-            qp.price = np.where(curved, 1e4 / (here.row_size + psi), np.inf)
-            step = problem.qp.solve(qp)
-            if step is None:
-                break
-            trials = (problem.constraints_at(point.x + step.x / 2**k) for k in range(20))
-            if (
-                trial := next((t for t in trials if infeasibility(problem, t) < psi), None)
-            ) is None:
-                break
-            point = trial
-        return point.x

@@ -14,6 +14,7 @@ from ..problem.checks import find_wrong_derivatives, seem_right
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
+from ..problem.scale import BLOCK, MANY, SIMILAR, evened
 from ..problem.warm import WarmStart
 from ..settings import GradientSettings
 from ..status import Status, Stop
@@ -56,7 +57,7 @@ class GradientJudge(Judge[Iterate]):
         self.iterate, self.point = iterate, point
         self._neighbours.append(point)
         self._path.append(point.x)
-        self._variation = max(self._variation, float(np.abs(point.gradient) @ point.size))
+        self._variation = max(self._variation, point.variation)
         self.feasibility.measure_at(point)
 
     def measure(self) -> float:
@@ -133,6 +134,16 @@ class GradientJudge(Judge[Iterate]):
             self._variation = 0.0
         return restart
 
+    def target_or_divergence(self, point: Point) -> Restart | Stop | None:
+        """Also start afresh when a block of many variables proves far larger than it started."""
+        problem, began, stop = self.problem, self._began_at, super().target_or_divergence(point)
+        if stop or problem.n <= MANY or problem.hessians.complete or problem.scale.given:
+            return stop
+        assert isinstance(point, LinearizedPoint)
+        assert isinstance(began, LinearizedPoint)
+        grown = np.mean(evened(point.size) > SIMILAR * evened(began.size)) > BLOCK / 3
+        return self.outgrown(point) if grown else None
+
     def onto_rows(self, point: Point) -> Point:
         """Take a few of Newton's steps on the rows alone."""
         assert isinstance(point, LinearizedPoint)
@@ -169,6 +180,8 @@ class GradientJudge(Judge[Iterate]):
 
     def way_out(self, point: LinearizedPoint, weights: Array) -> Restart | None:
         """Look for a way down from a stationary point of the weighted violation."""
+        if self.settings.textbook:
+            return None
         free = np.zeros(self.problem.n)
         return self.escape(point, lambda: way_down(self.problem, point, 0.0, weights, free, []))
 

@@ -126,3 +126,17 @@ def test_a_problem_beyond_the_memory_is_refused_at_once(monkeypatch, method, adv
             method=method,
             constraints=NonlinearConstraint(np.sin, 0, 1),
         )
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"constraints": LinearConstraint(np.ones((1500, 1500)), 0, 1)},
+        {"constraints": NonlinearConstraint(np.sin, 0, 1, lambda x: np.diag(np.cos(x)))},
+        {"hess": lambda x: 2 * np.eye(x.size)},
+    ],
+)
+def test_dense_matrices_beyond_the_memory_are_refused_before_a_step(monkeypatch, given):
+    monkeypatch.setattr(limits, "physical_memory", lambda: 2**27)
+    with pytest.raises(MemoryError, match="as sparse matrices"):
+        minimize(square, np.ones(1500), jac=lambda x: 2 * x, method=sqp, **given)

@@ -137,7 +137,8 @@ def test_a_band_of_priced_rows_gives_the_solution_of_all(seed):
     box = np.array([-9.0, 0.5, -9]), np.full(3, 9.0)
     qp = QP(np.eye(3), -price[1:] @ rows[1:] / 2, rows, limits, np.zeros(m, bool), *box, price)
     qp.often_violated = True
-    found = QPSolver().solve(qp)
+    with np.errstate(all="ignore"):
+        found = QPSolver().solve(qp)
     excess, forces = rows @ found.x - limits, found.multipliers @ rows + found.bound_multipliers
     np.testing.assert_allclose(found.x + qp.gradient + forces, 0, atol=1e-7)
     np.testing.assert_allclose(found.multipliers[excess > 1e-9], price[excess > 1e-9])

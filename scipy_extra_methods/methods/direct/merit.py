@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import TINY, Array
 from ...problem.point import LinearizedPoint, Point
+from ...problem.rows import AIMED_AT
 from ...subproblems.qp import QP, QPSolution
 
 
@@ -38,4 +39,5 @@ def row_units(point: LinearizedPoint) -> Array:
 
 def negligible_violation(point: LinearizedPoint) -> Array:
     """Return for each row the violation that is not worth another step."""
-    return np.maximum(np.minimum(1e-10 * point.row_size, 1e-8), 4 * point.c_noise)
+    relative, absolute = AIMED_AT
+    return np.maximum(np.minimum(relative * point.row_size, absolute), 4 * point.c_noise)

@@ -15,7 +15,8 @@ from ...arrays import TINY, Array, all_finite, clipped
 # Sizes of the unknown terms at a distance of one radius, beside that of the quadratic one. The
 # cubic term's falls with the root of the radius: Taylor's theorem makes it fall in proportion,
 # but what is still unknown of the Hessian falls too.
-CUBIC = 0.1
+CUBIC = 0.004
+NOISY_CUBIC = 0.1  # noise brings far points into the fit, and they must not outweigh the near
 LINEAR = 1e4
 NUGGET = 1e-11  # keeps the system solvable when points repeat
 
@@ -41,13 +42,21 @@ class QuadraticModels:
         self.slopes = self.slopes + self.hessians @ (x - self.x)
         self.x, self.values = x, values
 
-    def fit(self, moves: Array, outputs: Array, unit: Array, size: float, noise: Array) -> None:
+    def fit(
+        self,
+        moves: Array,
+        outputs: Array,
+        unit: Array,
+        size: float,
+        noise: Array,
+        noisy: bool = False,
+    ) -> None:
         """Fit to the outputs at ``x + moves``.
 
         The models are to serve within `size` times each variable's `unit`, and `noise` is
         relative to the quadratic term at that distance.
         """
-        radius, cubic = size * unit, CUBIC * size**0.5
+        radius, cubic = size * unit, (NOISY_CUBIC if noisy else CUBIC) * size**0.5
         self._cubic = cubic
         self._radius, self._points = radius, (points := moves / radius)
         count, n = points.shape

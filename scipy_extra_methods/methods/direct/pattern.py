@@ -14,16 +14,16 @@ class Patterns:
         self._problem, self._rational = problem, rational
         self._key: bytes | None = None
         self._unit = self._directions = np.empty(0)
-        self.whole = True  # the last pattern held every generator, and not a sample of them
+        self._whole = True  # the last pattern held every generator, and not a sample of them
 
     def at(self, x: Array, unit: Array, size: float) -> Array:
         """Return generators, each of about unit length, for the faces within `size` of x."""
         polyhedron = self._problem.polyhedron
         faces, distances = polyhedron.faces_near(x, unit, size)
         key = faces.tobytes() + (distances > 0).tobytes()
-        if key != self._key or not self.whole or norm_inf(np.log(self._unit / unit)) > 1:
+        if key != self._key or not self._whole or norm_inf(np.log(self._unit / unit)) > 1:
             normals, equalities = polyhedron.normals(faces) * unit, polyhedron.equalities * unit
-            found, self.whole = cones.pattern(
+            found, self._whole = cones.pattern(
                 normals, distances, equalities, self._problem.rng, self._rational
             )
             if self._rational:

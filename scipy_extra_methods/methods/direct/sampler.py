@@ -119,7 +119,7 @@ class Sampler:
             models.hessians = models.hessians * (chosen.size < self._fitted)
             if levels[0]:
                 noise *= np.maximum(np.abs(outputs[:, 0]) / (abs(centre.f) + levels[0]), 1)
-        models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen])
+        models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen], self.noise.present)
         if self._given:
             self._use_given_jacobians(centre)
         return self.problem.derivatives.assemble(centre, models.slopes, None)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import EPS, TINY, Array, all_finite, norm_inf
+from ...arrays import TINY, Array, all_finite, norm_inf
 from ...problem.point import LinearizedPoint, Point
 from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
-from ..backtracking import LONGEST_STEP, MAX_TRIALS, NOISE_MARGIN, PATIENCE, SUFFICIENT, cut
+from ..backtracking import NOISE_MARGIN, Backtracking, Descent
 from ..step import Step
 from ..subproblem import variation
 from .goal import Goal
@@ -30,7 +30,7 @@ class ArcSteps:
         self._problem, self._goal = problem, goal
         self._curved = ~problem.rows.linear
         self._last: QPSolution | None = None
-        self._idle = 0
+        self._backtracking = Backtracking(problem)
 
     def advance(self, point: LinearizedPoint, guide: Step) -> LinearizedPoint | None:
         """Return the next iterate, or None if no step helps."""
@@ -44,35 +44,20 @@ class ArcSteps:
             if self._last is None:
                 return None
             direction = self._last.x[: direction.size]
-        if goal.feasible:
-            value, fall = goal.cost(point), -float(qp.gradient @ direction)
-            slack = NOISE_MARGIN * goal.merit.noise(point)
-        else:
-            value, slack = goal.excess(point), 0.0
-            fall = value - goal.excess(replace(point, c=point.c + point.jacobian @ direction))
         reach = norm_inf(direction / point.size)
-        if not reach > EPS or not fall > -slack or self._idle >= PATIENCE:
-            return None
+        if goal.feasible:
+            cost, fall = goal.cost(point), -float(qp.gradient @ direction)
+            descent = Descent(cost, fall, point.noise(goal.merit.weights), reach, cost)
+        else:
+            psi = goal.excess(point)
+            fall = psi - goal.excess(replace(point, c=point.c + point.jacobian @ direction))
+            descent = Descent(psi, fall, 0.0, reach, np.nextafter(psi, 0))
 
-        length = min(1.0, LONGEST_STEP / reach)
-        for attempt in range(MAX_TRIALS):
-            enough = min(
-                value - SUFFICIENT * length * fall + slack,
-                value if goal.feasible else np.nextafter(value, 0),
-            )
+        def arc(length: float, enough: float) -> tuple[Point, float]:
             trial = self._on_arc(point, qp, length * direction, length, enough)
-            reached = self._measure(point, trial)
-            if not np.count_nonzero(trial.x != point.x):
-                return None
-            if reached <= enough:
-                if linearized := self._problem.linearize(trial):
-                    self._idle = 0 if reached < value - slack else self._idle + 1
-                    return linearized
-                reached = math.inf
-            length *= cut(reached - value, length * fall, attempt)
-            if length * fall <= slack / 10 or length * reach < EPS:
-                break
-        return None
+            return trial, self._measure(point, trial)
+
+        return self._backtracking.search(point, descent, arc)
 
     def _measure(self, point: LinearizedPoint, trial: Point) -> float:
         """Return what this phase lowers; infinity for a point that it cannot accept."""

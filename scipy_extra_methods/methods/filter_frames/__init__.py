@@ -10,11 +10,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...problem.point import Point
-from ...problem.problem import Problem
-from ..direct.poll import Poll, guided_poll, poll, survey
+from ..direct.opening import DirectSearch
+from ..direct.poll import Poll, guided_poll, poll
 from ..direct.sampler import Sampler
 from ..direct.search import ModelSearch
-from ..direct.settings import DirectSettings
 from .filter import Filter
 from .frames import aligned_basis, bent_frame
 
@@ -22,23 +21,6 @@ CONTRACTION = 0.5
 EXPANSION = 2.0
 ENVELOPE = 1e-4  # epsilon and tau are this times size**1.5, as Assumption 3.5 allows
 WORKING = 2.0  # gamma of (7), in frame sizes
-
-
-def iterate(
-    problem: Problem, settings: DirectSettings, point: Point, last: Poll | None
-) -> Iterator[Poll]:
-    """Look for points outside the filter's envelope, and shrink the frame when there is none."""
-    sampler = last.sampler if last else Sampler(problem, settings, point)
-    yield Poll(point, sampler.first_size, False, sampler)
-    if settings.textbook:
-        yield from _frames_alone(sampler, point, last.size if last else sampler.first_size)
-    elif last and last.search:
-        yield from _with_models(last.search, point)
-    else:
-        near = survey(sampler, point)
-        filter_ = Filter(problem, sampler.fit(point, sampler.first_size), scaled=True)
-        centre = min([point, *map(filter_.add, near)], key=filter_)
-        yield from _with_models(ModelSearch(sampler, filter_, centre), centre)
 
 
 def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Poll]:
@@ -83,3 +65,13 @@ def _with_models(search: ModelSearch[Filter], centre: Point) -> Iterator[Poll]:
             search.after_poll(found is not None, last)
         centre = centre if found is None else filter_.centre_after(found)  # Step 6
         yield Poll(centre, size, exhausted, sampler, search, filter_)
+
+
+def _first_filter(sampler: Sampler, start: Point, near: list[Point]) -> Filter:
+    filter_ = Filter(sampler.problem, sampler.fit(start, sampler.first_size), scaled=True)
+    for point in near:
+        filter_.add(point)
+    return filter_
+
+
+iterate = DirectSearch(_frames_alone, _with_models, _first_filter)

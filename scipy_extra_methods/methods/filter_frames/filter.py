@@ -112,7 +112,7 @@ class Filter(Merit):
             self.slope, self._lowered = max(self.slope / 2, self._least_slope), True
 
     def _price(self, point: LinearizedPoint) -> float:
-        return PRICE * max(self._variation, float(np.abs(point.gradient) @ point.size))
+        return PRICE * max(self._variation, point.variation)
 
     def _rescale(self, units: Array) -> None:
         points, self.points, self._pairs = self.points, [], np.empty((0, 2))

@@ -44,9 +44,7 @@ def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Ba
     order = np.argsort(gaps := np.append(gaps, np.maximum(distances[working], 0)), kind="stable")
     equalities = np.concatenate((polyhedron.equalities * unit, normals[level]))
     minimal = sampler.settings.textbook
-    directions, sampler.patterns.whole = cones.pattern(
-        sides[order], gaps[order], equalities, problem.rng, minimal
-    )
+    directions, _ = cones.pattern(sides[order], gaps[order], equalities, problem.rng, minimal)
 
     # With independent normals these solves give minus the sum of the s_i, and the s_i.
     stack = cones.unit_rows(np.concatenate((flat, normals[level], normals[working])))

@@ -6,32 +6,14 @@ R. M. Lewis and V. Torczon, "Pattern search methods for linearly constrained min
 from collections.abc import Iterator
 
 from ...problem.point import Point
-from ...problem.problem import Problem
-from ..direct.poll import Poll, guided_poll, poll, survey
+from ..direct.opening import DirectSearch
+from ..direct.poll import Poll, guided_poll, poll
 from ..direct.sampler import Sampler
 from ..direct.search import ModelSearch
-from ..direct.settings import DirectSettings
 from .lagrangian import AugmentedLagrangian
 
 CONTRACTION = 0.5  # theta and lambda of Fig. 3.3
 EXPANSION = 2.0
-
-
-def iterate(
-    problem: Problem, settings: DirectSettings, point: Point, last: Poll | None
-) -> Iterator[Poll]:
-    """Search by the pattern of the nearby faces, inside an augmented Lagrangian if need be."""
-    sampler = last.sampler if last else Sampler(problem, settings, point)
-    yield Poll(point, sampler.first_size, False, sampler)
-    if settings.textbook:
-        yield from _by_comparison(sampler, point, last.size if last else sampler.first_size)
-    elif last and last.search:
-        yield from _with_models(last.search, point)
-    else:
-        near, size = survey(sampler, point), sampler.first_size
-        merit = AugmentedLagrangian(problem, sampler.fit(point, size), size)
-        point = min([point, *near], key=merit)
-        yield from _with_models(ModelSearch(sampler, merit, point), point)
 
 
 def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll]:
@@ -72,3 +54,11 @@ def _with_models(search: ModelSearch[AugmentedLagrangian], point: Point) -> Iter
             polled = point if last else None
             search.after_poll(better is not None, last)
         yield Poll(point := better or point, size, exhausted, sampler, search)
+
+
+def _first_merit(sampler: Sampler, start: Point, near: list[Point]) -> AugmentedLagrangian:
+    size = sampler.first_size
+    return AugmentedLagrangian(sampler.problem, sampler.fit(start, size), size)
+
+
+iterate = DirectSearch(_by_comparison, _with_models, _first_merit)

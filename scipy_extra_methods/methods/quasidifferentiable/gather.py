@@ -78,6 +78,7 @@ class Bundle:
         base, least = slopes[range(count), best], np.zeros(point.c.size + 1)
         least[self.kinked] = errors.min(axis=1)
         view.gradient, view.jacobian = base[0], dense(view.jacobian).copy()
+        view.variation = float(np.abs(view.gradient) @ view.size)
         view.jacobian[self.kinked[1:] - 1] = base[1:]
         view.kinks = Kinks(
             (errors.min(axis=1, keepdims=True) - errors).ravel(),
@@ -119,7 +120,7 @@ def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
         )
         merit.cover(step)
         bundle.keep(step.forces + np.isin(np.arange(step.forces.size), point.kinks.chosen))
-        value, fall, idle = merit(point), merit.predicted_fall(point, step), idle + 1
+        (value, fall, *_), idle = merit.descent(point, step), idle + 1
         for attempt in range(MAX_TRIALS):
             trial = problem.evaluate(point.x + (move := step.direction / 4**attempt))
             gain = (value - merit(trial)) * 4**attempt

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ...arrays import EPS, Array, norm_inf
+from ...arrays import Array, norm_inf
 from ...problem.point import LinearizedPoint, Point
 from ...problem.problem import Problem
-from ..backtracking import LONGEST_STEP, MAX_TRIALS, NOISE_MARGIN, PATIENCE, SUFFICIENT, cut
+from ..backtracking import SUFFICIENT, Backtracking
 from ..sqp.merit import L1Merit
 from .direction import KinkedDirections, KinkedStep
 
@@ -17,49 +17,37 @@ class JointSearch:
 
     def __init__(self, problem: Problem, directions: KinkedDirections) -> None:
         self._problem, self._directions = problem, directions
-        self._idle = 0
+        self._backtracking = Backtracking(problem)
 
     def along(
         self, point: LinearizedPoint, steps: list[KinkedStep], merit: L1Merit
     ) -> tuple[LinearizedPoint, KinkedStep] | None:
         """Return the next iterate and the step that led to it, or None."""
-        value, slack = merit(point), NOISE_MARGIN * merit.noise(point)
-        steps = [step for step in steps if merit.predicted_fall(point, step) > -slack]
-        reach = max((norm_inf(step.direction / point.size) for step in steps), default=0.0)
-        if not reach > EPS or self._idle >= PATIENCE:
+        steps = [s for s in steps if not self._backtracking.hopeless(merit.descent(point, s))]
+        if not steps:
             return None
-        falls = np.array([merit.predicted_fall(point, step) for step in steps])
-        length, bends = min(1.0, LONGEST_STEP / reach), np.zeros((len(steps), point.x.size))
-        for attempt in range(MAX_TRIALS):
-            ends = [
-                point.x + length * step.direction + length**2 * bend
-                for step, bend in zip(steps, bends, strict=True)
-            ]
-            trials, enough = (
-                self._problem.evaluate_all(ends),
-                value - SUFFICIENT * length * falls + slack,
-            )
+        descents, best = [merit.descent(point, step) for step in steps], 0
+        falls, bends = np.array([d.fall for d in descents]), np.zeros((len(steps), point.x.size))
+        directions = np.array([step.direction for step in steps])
+
+        def arc(length: float, enough: float) -> tuple[Point, float]:
+            nonlocal best
+            trials = self._problem.evaluate_all(point.x + length * directions + length**2 * bends)
             values = np.array([merit(trial) for trial in trials])
-            if (
-                length == 1
-                and (values > enough).all()
-                and (bend := self._bend(point, steps[0], trials[0])) is not None
-            ):
+            own = enough + SUFFICIENT * length * (falls.max() - falls)  # each by its own promise
+            spoilt = length == 1 and (values > own).all()
+            if spoilt and (bend := self._bend(point, steps[0], trials[0])) is not None:
                 corrected = self._problem.evaluate(trials[0].x + bend)
                 if merit(corrected) < values[0]:
                     trials[0], values[0], bends[0] = corrected, merit(corrected), bend
-            best = int(np.where(values <= enough, values, np.inf).argmin())
-            if values[best] <= enough[best]:
-                if not np.count_nonzero(trials[best].x != point.x):
-                    return None
-                if linearized := self._problem.linearize(trials[best]):
-                    self._idle = 0 if values[best] < value - slack else self._idle + 1
-                    return linearized, steps[best]
-                values[:] = math.inf
-            length *= cut(float(values.min()) - value, length * falls.max(), attempt)
-            if length * falls.max() <= slack or length * reach < EPS:
-                break
-        return None
+            best = int(np.lexsort((values, values > own))[0])
+            return trials[best], min(values[best], enough) if values[best] <= own[best] else values[
+                best
+            ]
+
+        widest = descents[0]._replace(fall=falls.max(), reach=max(d.reach for d in descents))
+        found = self._backtracking.search(point, widest, arc)
+        return None if found is None else (found, steps[best])
 
     def _bend(self, point: LinearizedPoint, step: KinkedStep, trial: Point) -> Array | None:
         """Return the second-order correction, which brings the step back onto the curved kinks."""

@@ -64,7 +64,7 @@ class Directions(ABC):
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None: ...
 
     def _price(self, point: LinearizedPoint) -> Array:
-        scale = max(float(np.abs(point.gradient) @ point.size), self._variation)
+        scale = max(point.variation, self._variation)
         return self._level * scale / (point.row_size + point.violation + TINY)
 
     def _solve(self, qp: QP) -> QPSolution | None:
@@ -85,8 +85,8 @@ class Directions(ABC):
             remaining = self._problem.rows.violation(point.c + point.jacobian @ direction) * (
                 relaxed | (not exact)
             )
-        slope = float(point.gradient @ direction)
-        decrease = abs(slope) + float(np.abs(multipliers) @ np.abs(point.c))
+        slope = float(point.gradient.dot(direction))
+        decrease = abs(slope) + float(np.abs(multipliers).dot(np.abs(point.c)))
         return Step(
             direction,
             multipliers,

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from ...arrays import norm_inf
 from ...problem.point import LinearizedPoint, Point
+from ..backtracking import Descent
 from ..step import Step
 
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
@@ -24,7 +26,9 @@ class L1Merit:
 
     def __call__(self, point: Point) -> float:
         """Return W at a point."""
-        return point.f + float(self.weights @ point.violation) if point.f < math.inf else math.inf
+        return (
+            point.f + float(self.weights.dot(point.violation)) if point.f < math.inf else math.inf
+        )
 
     def cover(self, step: Step) -> None:
         """Set the weights so that the step is a direction of descent."""
@@ -34,11 +38,11 @@ class L1Merit:
         if step.remaining is not None:  # (5.4) holds for the weights that (5.1) was given
             self.weights[step.relaxed] = sizes[step.relaxed]
 
-    def predicted_fall(self, point: Point, step: Step) -> float:
-        """Return the fall in W that the linearisations predict for the whole step."""
+    def descent(self, point: LinearizedPoint, step: Step) -> Descent:
+        """Return what the linearisations predict of W for the whole step."""
         removed = point.violation if step.remaining is None else point.violation - step.remaining
-        return float(self.weights @ removed) - step.slope
-
-    def noise(self, point: LinearizedPoint) -> float:
-        """Return the error in W at a point."""
-        return point.f_noise + float(self.weights @ point.c_noise)
+        fall, reach = (
+            float(self.weights.dot(removed)) - step.slope,
+            norm_inf(step.direction / point.size),
+        )
+        return Descent(self(point), fall, point.noise(self.weights), reach)

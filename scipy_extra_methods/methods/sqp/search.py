@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
-
-from ...arrays import EPS, TINY, Array, norm_inf
+from ...arrays import TINY, Array
 from ...problem.point import LinearizedPoint, Point
 from ...problem.problem import Problem
-from ..backtracking import LONGEST_STEP, MAX_TRIALS, NOISE_MARGIN, PATIENCE, SUFFICIENT, cut
+from ..backtracking import LONGEST_STEP, NOISE_MARGIN, Backtracking
 from ..step import Step
 from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_correction
 from .merit import L1Merit
@@ -23,37 +21,23 @@ class LineSearch:
 
     def __init__(self, problem: Problem, settings: SQPSettings) -> None:
         self._problem, self._remedy = problem, settings.maratos
-        self._longest = math.inf if settings.textbook else LONGEST_STEP
+        self._backtracking = Backtracking(problem, math.inf if settings.textbook else LONGEST_STEP)
         self._watchdog = Watchdog()
-        self._idle = 0
 
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
         """Return the first point of the arc (4.11) that satisfies (2.15), or None."""
         lenient = False
         if self._remedy == "watchdog":
             point, step, lenient = self._watchdog.watch(point, step, merit)
-        value, fall = merit(point), merit.predicted_fall(point, step)
-        slack, reach = NOISE_MARGIN * merit.noise(point), norm_inf(step.direction / point.size)
-        if not reach > EPS or not fall > -slack or self._idle >= PATIENCE:
-            return None
-        length, bend = min(1.0, self._longest / reach), None
-        for attempt in range(MAX_TRIALS):
-            enough = value - SUFFICIENT * length * fall + slack
+        bend = None
+
+        def arc(length: float, enough: float) -> tuple[Point, float]:
+            nonlocal bend, lenient
             trial, bend = self._trial(point, step, merit, length, bend, enough)
-            reached = merit(trial)
-            if reached <= enough or (
-                lenient and not attempt and Watchdog.tolerates(point, trial, step)
-            ):
-                if not np.count_nonzero(trial.x != point.x):
-                    return None
-                if linearized := self._problem.linearize(trial):
-                    self._idle = 0 if abs(reached - value) > slack else self._idle + 1
-                    return linearized
-                reached = math.inf
-            length *= cut(reached - value, length * fall, attempt)
-            if length * fall <= slack or length * reach < EPS:
-                break
-        return None
+            excused, lenient = lenient and Watchdog.tolerates(point, trial, step), False
+            return trial, min(merit(trial), enough) if excused else merit(trial)
+
+        return self._backtracking.search(point, merit.descent(point, step), arc)
 
     def _trial(
         self,
@@ -89,12 +73,10 @@ class TrustRegion(LineSearch):
 
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
         """Return the next point, which is the same one if the step fails; None if none helps."""
-        direction, value, slack = step.direction, merit(point), NOISE_MARGIN * merit.noise(point)
-        fall = (
-            merit.predicted_fall(point, step) - float(direction @ (step.qp.hessian @ direction)) / 2
-        )
-        reach = norm_inf(direction / point.size)
-        if not reach > EPS or not fall > -slack or self._idle >= PATIENCE:
+        descent, direction = merit.descent(point, step), step.direction
+        value, slack, reach = descent.value, NOISE_MARGIN * descent.noise, descent.reach
+        fall = descent.fall - float(direction @ (step.qp.hessian @ direction)) / 2
+        if self._backtracking.hopeless(descent._replace(fall=fall)):
             return None
         trial, _ = self._trial(point, step, merit, 1.0, None, value - POOR * fall + slack)
         ratio = (value - merit(trial) + slack) / (max(fall, 0.0) + slack + TINY)
@@ -103,5 +85,5 @@ class TrustRegion(LineSearch):
             self.radius = reach / 4
         elif ratio > GOOD and reach >= 0.99 * self.radius:
             self.radius *= 2
-        self._idle = 0 if abs(value - merit(trial)) > slack else self._idle + 1
+        self._backtracking.note(descent, merit(trial))
         return accepted or point
