@@ -26,6 +26,7 @@ REFINEMENT = 1e-2  # of the last poll, when the models find it too coarse
 COARSEST = 30.0  # times the cautious size of a variable
 CRAWL = 1e-4  # a poll this short, for PATIENCE evaluations a variable, is reviewed
 PATIENCE = 30
+LUCK = 10.0  # times the noise: a value that is lower by less may owe it to chance
 MOST_KINKS = 2  # fresh tries from a kink
 KINK_ADVICE = (
     "The functions have a kink there, where a poll proves nothing. If they are written with abs, "
@@ -125,16 +126,12 @@ class DirectJudge(Judge[Poll]):
             if poll.exhausted and kinked and self._brackets(poll):
                 return Stop(Status.CONVERGED)
             if poll.exhausted and not kinked and evidence.is_stationary():
-                escape = (
-                    None if sampler.settings.textbook else self.escape(point, evidence.way_down)
-                )
-                self._proof = None if escape else evidence.step
-                return escape or Stop(Status.CONVERGED)
+                return self._conclude(poll, point, evidence)
             if sampler.noise.check(centre):
                 return Restart(centre, poll)
             self._advice = KINK_ADVICE if kinked else ""
             self._kinks += kinked
-        if self._kinks <= MOST_KINKS and self.improves(centre, self._retried, 10 * point.f_noise):
+        if self._kinks <= MOST_KINKS and self.improves(centre, self._retried, LUCK * point.f_noise):
             self._retried = centre
             sampler.refinement *= 1 if self._advice or not poll.exhausted else REFINEMENT
             if poll.search is not None:
@@ -145,6 +142,25 @@ class DirectJudge(Judge[Poll]):
     def stall_advice(self) -> str:
         """Return what to try when the method is stuck."""
         return self._advice or "Try another x0, or give `x_scale` if the variables differ in size."
+
+    def _conclude(self, poll: Poll, point: LinearizedPoint, evidence: Evidence) -> Restart | Stop:
+        """Grant success at a stationary centre, unless a sample or a probe is lower."""
+        if not self.settings.textbook:
+            best = self.feasibility.best_seen(strict=True) or point
+            lower = self.improves(best, point, LUCK * point.f_noise)
+            if (
+                lower
+                and self.feasibility.no_worse(best, point)
+                and self.improves(best, self._retried)
+            ):
+                self._retried = best
+                return Restart(best, poll)
+            if escape := self.escape(point, evidence.way_down):
+                return escape
+            if poll.sampler.noise.present:
+                self.point = evidence.likeliest(self.feasibility)
+        self._proof = evidence.step
+        return Stop(Status.CONVERGED)
 
     def _brackets(self, poll: Poll) -> bool:
         """Tell whether a poll has shown a minimum on a line, where a kink does not matter."""

@@ -1,6 +1,7 @@
 """What the points around the last centre of a direct search show."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..problem.point import LinearizedPoint, Point
 from ..subproblems.cones import unit_rows
 from ..subproblems.convex import convexified, split_space
 from ..subproblems.qp import QP, QPSolution
+from .feasibility import Feasibility
 from .stationarity import DEGENERATE
 
 REACH = 0.1  # how far the models are asked to look; lengths are in the sampler's units
@@ -17,6 +19,7 @@ NOISE_MARGIN = 3.0
 SIGNAL = 10.0  # times the noise: what the curvature must add over a step to be measured
 WIDEST = 0.3
 MOST_ROUNDS = 10
+CORRECTIONS = 6  # for the curvature of the rows
 LEAST_GAIN = 1e-6  # relative; a smaller gain never stands in the way of a success
 STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
 UNEXPLORED = 0.1  # the models' variance in a direction that deserves a look
@@ -106,6 +109,18 @@ class Evidence:
         sampler.fit(point, REACH)
         vectors = np.linalg.eigh(along @ self._hessian() @ along.T)[1]
         return self._lowest(np.outer((1, -1), vectors[:, 0] @ along))
+
+    def likeliest(self, feasibility: Feasibility) -> Point:
+        """Return the models' minimum, which noise displaces less than it does the lowest value."""
+        sampler, centre, qp, step = self._sampler, self._poll.point, self._qp, self.step
+        for _ in range(CORRECTIONS):
+            if step is None:
+                break
+            (trial,) = sampler.evaluate(centre, [step.x])
+            if trial.f == math.inf or feasibility.no_worse(trial, centre):
+                return trial if trial.f <= centre.f + 2 * self._noise() else centre
+            step = sampler.problem.qp.solve(replace(qp, limits=qp.rows @ step.x - trial.c), step)
+        return centre
 
     def _surround(self) -> bool:
         """Sample the directions that the poll left unknown; tell whether none is left."""
@@ -211,7 +226,7 @@ class Evidence:
         lower = np.maximum(problem.lower - point.x, -self._reach * unit)
         upper = np.minimum(problem.upper - point.x, self._reach * unit)
         limits = np.maximum(-point.c, 0) * ~equality
-        qp = QP(
+        self._qp = qp = QP(
             hessian, point.gradient, point.jacobian, limits, equality, lower, upper, row_error=1e-7
         )
         self.step = step = problem.qp.solve(qp, last)

@@ -46,17 +46,23 @@ class Feasibility:
 
     def tolerance(self, strict: bool) -> Array:
         """Return the violation allowed in each row."""
-        relative, absolute = AIMED_AT if strict else ACCEPTED
-        allowed = np.minimum(relative * self.sizes(), absolute)
-        if self._ctol is not None:
-            allowed = (
-                np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
-            )
+        allowed = self._without_noise(strict)
         if self.reference is None or (self._ctol is not None and not strict):
             return allowed
         noise = (1 if strict else 4) * NOISE_MARGIN * self.reference.c_noise
         allowed = np.maximum(allowed, np.minimum(noise, NOISIEST * self.sizes()))
         return allowed if self._ctol is None else np.minimum(allowed, self._ctol)
+
+    def _without_noise(self, strict: bool) -> Array:
+        relative, absolute = AIMED_AT if strict else ACCEPTED
+        allowed = np.minimum(relative * self.sizes(), absolute)
+        if self._ctol is None:
+            return allowed
+        return np.minimum(allowed, self._ctol) if strict else np.full(allowed.size, self._ctol)
+
+    def no_worse(self, new: Point, old: Point) -> bool:
+        """Tell whether a point needs no more excuse from the noise than another."""
+        return bool((new.violation <= np.maximum(old.violation, self._without_noise(False))).all())
 
     def holds(self, point: Point, strict: bool = False) -> bool:
         """Tell whether a point is feasible."""

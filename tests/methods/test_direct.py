@@ -133,3 +133,47 @@ def test_a_poll_that_shows_nothing_is_no_success(direct_search, textbook, proble
         method=direct_search, options={"textbook": textbook, "maxfev": 300}, **problem
     )
     assert not result.success or result.fun < least + 1e-6
+
+
+def relative_noise(fun, seed):
+    return lambda x: fun(x) * (1 + 2e-3 * (chance(np.append(x, seed)) - 0.5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_valley_is_followed_through_noise(direct_search, seed):
+    axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
+    bowl = lambda x: 1 + np.sum(([300, 30, 3, 1] * (axes @ (x - 2))) ** 2)
+    result = minimize(relative_noise(bowl, seed), np.ones(4), method=direct_search)
+    assert bowl(result.x) < 1.02
+
+
+@pytest.mark.parametrize("seed", range(10, 16))
+def test_noise_hides_no_edge_that_leads_down_from_a_vertex(direct_search, seed):
+    """Hock and Schittkowski's problem 44, whose local minima are -15, -13 and -3."""
+    fun = lambda x: x[0] - x[1] - x[2] + (x[0] - x[1]) * (x[3] - x[2])
+    rows = np.kron(np.eye(2), np.ones((3, 2))) * np.tile(
+        [[1, 2], [4, 1], [3, 4], [2, 1], [1, 2], [1, 1]], 2
+    )
+    result = minimize(
+        relative_noise(fun, seed),
+        np.zeros(4),
+        method=direct_search,
+        bounds=[(0, None)] * 4,
+        constraints=LinearConstraint(rows, ub=[8, 12, 12, 8, 8, 5]),
+    )
+    assert result.success
+    assert round(fun(result.x), 4) in (-15, -13, -3)
+
+
+def test_with_noise_the_answer_is_the_models_minimum_and_not_the_luckiest_value(direct_search):
+    bowl = lambda x: 1 + np.sum((x - 2) ** 2)
+    runs = [minimize(relative_noise(bowl, k), np.ones(3), method=direct_search) for k in range(9)]
+    assert np.median([bowl(run.x) for run in runs]) < 1 + 5e-5  # a twentieth of the noise
+
+
+def test_twenty_variables_take_few_evaluations_each(direct_search):
+    target = np.random.default_rng(0).normal(size=20)
+    fun = lambda x: np.cosh(x - target).sum() + np.diff(x - target) @ np.diff(x - target)
+    result = minimize(fun, np.zeros(20), method=direct_search, options={"maxfev": 2000})
+    assert result.success
+    assert_allclose(result.x, target, atol=1e-4)

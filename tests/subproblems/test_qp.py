@@ -134,6 +134,7 @@ def test_a_band_of_priced_rows_gives_the_solution_of_all(seed):
     rng, m = np.random.default_rng(seed), 3000
     rows, limits, price = rng.normal(size=(m, 3)), rng.standard_t(2, m), rng.uniform(1, 2, m)
     limits, price[0] = limits + rows @ [5, 0, -3], np.inf
+    limits[0] = rows[0] @ [4, 1, -3]
     box = np.array([-9.0, 0.5, -9]), np.full(3, 9.0)
     qp = QP(np.eye(3), -price[1:] @ rows[1:] / 2, rows, limits, np.zeros(m, bool), *box, price)
     qp.often_violated = True

@@ -119,7 +119,8 @@ class Sampler:
             models.hessians = models.hessians * (chosen.size < self._fitted)
             if levels[0]:
                 noise *= np.maximum(np.abs(outputs[:, 0]) / (abs(centre.f) + levels[0]), 1)
-        models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen], self.noise.present)
+        mix = self.weights if self.noise.present else None
+        models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen], mix)
         if self._given:
             self._use_given_jacobians(centre)
         return self.problem.derivatives.assemble(centre, models.slopes, None)

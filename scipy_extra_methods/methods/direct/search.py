@@ -19,6 +19,8 @@ LARGEST_RADIUS = 4.0
 SHORTEST_STEP = 0.1  # of the last poll
 MOST_CUTS = 6  # of a step that the models themselves reject
 RETREATS = (0.8, 0.5)  # from a point where the functions fail
+# One sample mends the models of a few variables. More need more, and again after each failure.
+FEW, VARIABLES_PER_SAMPLE = 5, 8
 NOISE_MARGIN = 2.0
 SIGNAL = 10.0  # times the noise: what the curvature must add over a poll step
 WIDEST_POLL = 0.3  # however noisy the values are
@@ -60,7 +62,7 @@ class ModelSearch(Generic[M]):
                     return trial
             elif self._polls_won > 1:  # the models are no guide here
                 return None
-            elif self.sampler.noise.watch(centre):
+            elif self._noise_changed(centre):
                 continue
             elif self._failures and self.radius > least:
                 self.radius, self._in_doubt = self.radius / 10, True
@@ -167,11 +169,19 @@ class ModelSearch(Generic[M]):
         self.radius = (
             max(min(self.radius, length), self.radius / 10) if self._in_doubt else length / 2
         )
+        if self._failures % 2 == 0 and not self.sampler.noise.present:
+            self.radius /= 2  # with many variables the doubt would last for very many steps
         if self._failures == 3 or self.radius < 1e-2:
-            self.sampler.noise.watch(centre)
+            self._noise_changed(centre)
+
+    def _noise_changed(self, centre: Point) -> bool:
+        """Look for noise, and bring the estimate up to date with what is found."""
+        if changed := self.sampler.noise.watch(centre):
+            self.estimate = self.sampler.fit(centre, max(self.radius, self.sampler.first_size))
+        return changed
 
     def _sample_least_known(self, centre: Point) -> Point | None:
-        """Evaluate a poll point of which the models know least, unless they know all well."""
+        """Evaluate the poll points that the models know least, if any; return the best."""
         sampler = self.sampler
         sampler.fit(centre, self.radius)
         moves = sampler.moves(centre.x, self.radius)
@@ -179,8 +189,10 @@ class ModelSearch(Generic[M]):
         if largest(doubt) <= 1:
             return None
         moves = moves[doubt >= largest(doubt) / 2]
-        for move in moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))[:3]]:
-            (sample,) = sampler.evaluate(centre, [move])
-            if sample.f < math.inf:
-                return sample
+        moves = moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))]
+        count = 1 + self._failures * max(centre.x.size - FEW, 0) // VARIABLES_PER_SAMPLE
+        for start in range(0, min(3 * count, len(moves)), count):
+            best = min(sampler.evaluate(centre, moves[start : start + count]), key=self.merit)
+            if best.f < math.inf:
+                return best
         return None
