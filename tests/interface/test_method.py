@@ -42,9 +42,12 @@ def test_every_option_of_scipys_methods_is_accepted(method):
 
 def test_a_looser_tolerance_costs_less(method):
     bowl = lambda x: np.cosh(x - [3, 4]).sum()
-    loose, tight = (minimize(bowl, [1, 1], method=method, tol=tol) for tol in (1e-2, 1e-8))
-    assert loose.success
-    assert loose.nfev < tight.nfev
+    loose, tight = (
+        [minimize(bowl, x0, method=method, tol=tol) for x0 in ([1, 1], [0, 0], [5, 1], [2, 7])]
+        for tol in (1e-2, 1e-8)
+    )
+    assert all(run.success for run in loose)
+    assert sum(run.nfev for run in loose) < sum(run.nfev for run in tight)
 
 
 def test_maxiter(gradient_method):
