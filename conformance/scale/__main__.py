@@ -30,6 +30,8 @@ PLAN = {
     "balls": ((100, 300, 1000), (*OURS, *PEERS)),
     "grid": ((2000, 20_000, 200_000), (*OURS, *PEERS)),
     "control": ((2000, 20_000, 200_000), ("sqp", "IPOPT", "trust-constr")),
+    "pendulum": ((3000, 30_000), ("sqp", "IPOPT")),
+    "membrane": ((2500, 25_000), ("sqp", "IPOPT")),
     "l1_fit": ((1000, 10_000, 100_000), ("quasidifferentiable", "SLSQP")),
     "black_box": ((10, 30, 100), ("filter_frames", "pattern_search", "COBYLA", "COBYQA")),
     "cutest": (("SVANBERG_100_100", "DTOC5_199_99", "ORTHREGA_133_64"), ("sqp", "IPOPT", "SLSQP")),
@@ -60,11 +62,13 @@ def child(pipe, family, size, solver):
             method=getattr(scipy_extra_methods, solver, solver), options=options, **call
         )
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    pipe.send((seconds, (peak - before) / 1024, call["fun"](result.x), violation(call, result.x)))
+    quality = call["fun"](result.x), violation(call, result.x)
+    calls = result.nfev if family == "black_box" else 0
+    pipe.send((seconds, (peak - before) / 1024, *quality, calls))
 
 
 def measure(family, size, solver, cutoff):
-    """Return seconds, MiB added, value and violation; None if the run is cut off or fails."""
+    """Return seconds, MiB added, value, violation and calls; None if cut off or failed."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=child, args=(sender, family, size, solver))
@@ -83,9 +87,10 @@ def measure(family, size, solver, cutoff):
 def cell(found, best):
     if found is None:
         return "cut off"
-    seconds, memory, value, excess = found
+    seconds, memory, value, excess, calls = found
     off = max((value - best) / max(abs(best), 1), excess)
-    return f"{seconds:.3g} s, {memory:.0f} MiB" + f" (off by {off:.0e})" * bool(off > AGREEMENT)
+    cost = f"{calls} calls" if calls else f"{memory:.0f} MiB"
+    return f"{seconds:.3g} s, {cost}" + f" (off by {off:.0e})" * bool(off > AGREEMENT)
 
 
 def main():
@@ -95,7 +100,7 @@ def main():
         "--cutoff", type=float, default=20, help="seconds; larger sizes are then skipped"
     )
     parser.add_argument("--plot", type=Path, default=Path(".conformance/scale.png"))
-    arguments, figure = parser.parse_args(), Figure(figsize=(11, 6), layout="constrained")
+    arguments, figure = parser.parse_args(), Figure(figsize=(13, 6), layout="constrained")
     for family in arguments.family:
         sizes, solvers = PLAN[family]
         times = {solver: [] for solver in solvers if is_installed(solver)}
@@ -112,7 +117,7 @@ def main():
             for solver in filter(found.get, found):
                 times[solver].append(found[solver][0])
         if family != "cutest":
-            axes = figure.add_subplot(2, 3, len(figure.axes) + 1)
+            axes = figure.add_subplot(2, 4, len(figure.axes) + 1)
             for solver, seconds in times.items():
                 axes.loglog(
                     sizes[: len(seconds)],

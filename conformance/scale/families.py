@@ -91,6 +91,50 @@ def control(n, hessians=True, jacobian=True):
     )
 
 
+def pendulum(n):
+    """Swing a pendulum up with least effort; x is (angle, speed, torque). It is not convex."""
+    k = n // 3
+    h, identity = 6 / k, sparse.eye(k, format="csr")
+    change, zeros = identity - sparse.eye(k, k=-1), np.zeros(k)
+    weights, upper = h * np.repeat([0.0, 0.01, 1.0], k), np.repeat([np.inf, np.inf, 1.0], k)
+    lower, end = -upper, [k - 1, 2 * k - 1]
+    lower[end] = upper[end] = np.pi, 0
+
+    def motion(x):
+        angle, speed, torque = x.reshape(3, k)
+        return np.append(change @ angle - h * speed, change @ speed + h * (np.sin(angle) - torque))
+
+    def jac(x):
+        pull = sparse.diags(h * np.cos(x[:k]))
+        return sparse.bmat([[change, -h * identity, None], [pull, change, -h * identity]], "csr")
+
+    hess = lambda x, v: sparse.diags(np.concatenate((-h * np.sin(x[:k]) * v[k:], zeros, zeros)))
+    return dict(
+        fun=lambda x: weights @ x**2 / 2,
+        x0=np.concatenate((np.linspace(0, np.pi, k), zeros, zeros)),
+        jac=lambda x: weights * x,
+        hess=lambda x: sparse.diags(weights),
+        bounds=Bounds(lower, upper),
+        constraints=[NonlinearConstraint(motion, 0, 0, jac, hess)],
+    )
+
+
+def membrane(n):
+    """A loaded membrane on a square grid, with an obstacle above it and a limit on its volume."""
+    k = round(n**0.5)
+    h, second = 1 / (k + 1), sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (k, k))
+    stiffness, edge = sparse.kronsum(second, second, "csr"), h * np.arange(1, k + 1)
+    edge = np.minimum(edge, 1 - edge)
+    return dict(
+        fun=lambda x: x @ (stiffness @ x) / 2 - 10 * h**2 * x.sum(),
+        x0=np.zeros(k * k),
+        jac=lambda x: stiffness @ x - 10 * h**2,
+        hess=lambda x: stiffness,
+        bounds=Bounds(0, np.minimum.outer(edge, edge).ravel()),
+        constraints=[LinearConstraint(sparse.csr_matrix(np.full((1, k * k), h**2)), -np.inf, 0.14)],
+    )
+
+
 def l1_fit(m):
     """A linear fit of 20 coefficients in the 1-norm, in plain NumPy."""
     rng = np.random.default_rng(0)

@@ -73,7 +73,10 @@ class _Problem:
             self._call["constraints"], np.split(multipliers, np.cumsum(self.sizes)), strict=False
         )
         return sparse.csr_matrix(
-            sum((c.hess(x, v) for c, v in parts), weight * self._call["hess"](x))
+            sum(
+                (c.hess(x, v) for c, v in parts if hasattr(c, "hess")),
+                weight * self._call["hess"](x),
+            )
         )
 
 
