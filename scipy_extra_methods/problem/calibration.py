@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import EPS, Array, Mask
 from ..matrices import stacked
 from .point import Point
+from .undersized import enlarge
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -36,19 +37,17 @@ def calibrate(problem: "Problem", slopes: Array, point: Point, wanted: Sequence[
             else slopes
         )
         rows = problem.rows.jacobian(problem.linear_bodies, trusted[1:])
-        scale.calibrate(point.x, values, stacked(trusted[:1], rows))
+        jacobian = stacked(trusted[:1], rows)
+        scale.calibrate(point.x, values, jacobian)
+        grown = enlarge(problem, point, jacobian)
         if not wanted:
             return
-        too_long = before > VISIBLE * problem.derivatives.steps(point.x)
-        if not too_long.any():
+        after = problem.derivatives.steps(point.x)
+        unfit = (before > VISIBLE * after) | (grown & (after > VISIBLE * before))
+        if not unfit.any():
             return
-        _replace(
-            problem,
-            slopes,
-            wanted,
-            problem.derivatives.differences(point, wanted, too_long).first,
-            too_long,
-        )
+        again = problem.derivatives.differences(point, wanted, unfit).first
+        _replace(problem, slopes, wanted, again, unfit)
 
 
 def _lengthen_unseen(

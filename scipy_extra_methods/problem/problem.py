@@ -51,6 +51,7 @@ class Problem:
 
         self.warm = WarmStart.fitting(settings.warm_start, self)
         self.outside = False  # no point satisfies the linear rows
+        self.stays_inside = needs.stays_inside
         if needs.stays_inside and self.n:
             start = self.polyhedron.nearest(self.x0, self.scale.size(self.x0), self.qp)
             self.outside = start is None
@@ -170,7 +171,7 @@ class Problem:
 
     def inward(self, point: Point, jacobian: Array, room: Array) -> Array | None:
         """Return a short shift after which any one variable can move by `room` past no kept row."""
-        kept, unit = self.rows.kept, self.scale.size(point.x)
+        kept, unit = self.rows.kept, np.maximum(self.scale.size(point.x), room)
         margin = largest_in_rows(scaled(abs(jacobian[kept]), None, room))
         box = (self.lower - point.x) / 2, (self.upper - point.x) / 2
         limits, never = -point.c[kept] - margin, np.zeros(margin.size, bool)
@@ -183,17 +184,20 @@ class Problem:
         direction = size * self.rng.uniform(0.5, 1.0, self.n) * self.rng.choice((-1, 1), self.n)
         end = point.x + length * direction
         direction[(end < self.lower) | (end > self.upper)] *= -1
-        if self.guarded:
-            moved = Point(
-                point.x + length * direction,
-                point.f,
-                point.c + length * point.jacobian @ direction,
-                point.violation,
-                point.outputs,
-            )
-            shift = self.inward(moved, point.jacobian, length * size)
-            direction += 0.0 if shift is None else shift / length
-        return direction
+        return (
+            direction
+            + self.detour(point, point.jacobian, length * direction, length * size) / length
+        )
+
+    def detour(self, point: Point, jacobian: Array, move: Array, room: Array) -> Array | float:
+        """Return what to add to a move for it to end with `room` inside the kept rows."""
+        if not self.guarded:
+            return 0.0
+        moved = Point(
+            point.x + move, point.f, point.c + jacobian @ move, point.violation, point.outputs
+        )
+        shift = self.inward(moved, jacobian, room)
+        return 0.0 if shift is None else shift
 
     def line_from(self, point: LinearizedPoint) -> Callable[[Array], Array]:
         """Return a map from short distances along a random open direction to the outputs there."""

@@ -38,6 +38,11 @@ class Scale:
         self.typical = np.minimum(typical, self.width)
         self._least = self.typical if self.given else np.minimum(self.typical, 1.0)
 
+    @property
+    def settled(self) -> bool:
+        """Whether the sizes are better than the start could give."""
+        return self.given or self._revised
+
     def adopt(self, typical: Array) -> None:
         """Take sizes that are better than the start could give, unless the user gave some."""
         if not self.given:
@@ -76,7 +81,7 @@ class Scale:
         Such a variable gets the size at which it changes some function as much as that
         function's value, or the other variables, do.
         """
-        if self.given or self._revised:
+        if self.settled:
             return
         typical, slopes = self.typical, abs(jacobian)
         # x is not zero where the start was projected, which leaves rows at mere rounding.

@@ -7,14 +7,17 @@ from typing import Generic
 
 import numpy as np
 
+from ...arrays import norm_inf
 from ...problem.point import Point
 from ...problem.problem import Problem
+from ...problem.undersized import enlarge
 from .poll import Poll
 from .sampler import Sampler
 from .search import M, ModelSearch
 from .settings import DirectSettings
 
 RETREATS = (0.5, 0.1, 1e-2, 1e-4)  # of the first steps, where the functions fail
+DECADES_ASTRAY = 5  # points taken at sizes this far off would only mislead the models
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,10 @@ class DirectSearch(Generic[M]):
         elif last and last.search:
             yield from self.with_models(last.search, point)
         else:
-            near = _survey(sampler, point)
+            assumed, near = sampler.unit(point.x), _survey(sampler, point)
+            if norm_inf(np.log10(sampler.unit(point.x) / assumed)) > DECADES_ASTRAY:
+                sampler = Sampler(problem, settings, point)
+                near = _survey(sampler, point)
             merit = self.first_merit(sampler, point, near)
             centre = min([point, *near], key=lambda p: (merit(p), p.f))
             yield from self.with_models(ModelSearch(sampler, merit, centre), centre)
@@ -61,7 +67,7 @@ def _survey(sampler: Sampler, start: Point) -> list[Point]:
         start.x
     )
     steep = problem.derivatives.assemble(start, slopes, None)
-    problem.scale.calibrate(
-        start.x, np.append(start.f, start.c), np.vstack((steep.gradient, steep.jacobian))
-    )
+    jacobian = np.vstack((steep.gradient, steep.jacobian))
+    problem.scale.calibrate(start.x, np.append(start.f, start.c), jacobian)
+    enlarge(problem, start, jacobian)
     return points

@@ -1,0 +1,85 @@
+"""A size that is tiny by accident must not pass the start for a solution; a true one must hold."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, minimize
+
+SPECKS = [1e-9, 1e-17, 1e-30]
+TARGET = np.array([1.0, 2.0])
+
+
+def bowl(x):
+    return (x - TARGET) @ (x - TARGET)
+
+
+def slope(x):
+    return 2 * (x - TARGET)
+
+
+@pytest.fixture(params=[None, slope], ids=["differences", "jac"])
+def jac(request):
+    return request.param
+
+
+@pytest.mark.parametrize("speck", SPECKS)
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.parametrize("level", [0, 5])
+def test_a_row_that_is_zero_but_for_rounding(method, jac, speck, kind, level):
+    row = {"type": kind, "fun": lambda x: x[0] - x[1] + speck}
+    result = minimize(lambda x: bowl(x) - level, [0, 0], jac=jac, method=method, constraints=row)
+    assert result.success
+    assert_allclose(result.x, 1.5, atol=1e-5)
+
+
+@pytest.mark.parametrize("speck", SPECKS)
+@pytest.mark.parametrize("level", [0, 5])
+def test_a_tiny_start(method, jac, speck, level):
+    result = minimize(lambda x: bowl(x) - level, [speck, speck], jac=jac, method=method)
+    assert result.success
+    assert_allclose(result.x, TARGET, atol=1e-5)
+
+
+@pytest.mark.parametrize("speck", SPECKS)
+@pytest.mark.parametrize("level", [0, 5])
+def test_a_start_clipped_to_a_tiny_bound(method, jac, speck, level):
+    result = minimize(
+        lambda x: bowl(x) - level,
+        [0, 0],
+        jac=jac,
+        method=method,
+        bounds=[(speck, None)] * 2,
+        constraints={"type": "ineq", "fun": lambda x: x[0] - x[1]},
+    )
+    assert result.success
+    assert_allclose(result.x, 1.5, atol=1e-5)
+
+
+def test_dynamics_that_start_at_rest_on_the_sine_of_pi(gradient_method):
+    def defects(z):
+        angle, push = np.append(0, z[:6]), z[6:]
+        return np.diff(angle) - 0.2 * (push + np.sin(np.pi + angle[:-1]))
+
+    cost = lambda z: (z[:6] - 1) @ (z[:6] - 1) + 0.1 * z[6:] @ z[6:]
+    call = dict(method=gradient_method, constraints={"type": "eq", "fun": defects})
+    rest, moving = (minimize(cost, np.full(12, start), **call) for start in (0.0, 1.0))
+    assert rest.success
+    assert rest.fun == pytest.approx(moving.fun)
+
+
+@pytest.mark.parametrize("start", [0.0, 5e-9])
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_quadratic_in_truly_tiny_units(method, start, linear):
+    row = {"type": "ineq", "fun": lambda x: x.sum() - 4e-9}
+    row = LinearConstraint([1, 1], 4e-9) if linear else row
+    result = minimize(lambda x: x @ x, [start, start], method=method, constraints=row)
+    assert result.success
+    assert_allclose(result.x, 2e-9, rtol=1e-4)
+
+
+@pytest.mark.parametrize("start", [0.0, 5e-9])
+def test_a_linear_programme_in_truly_tiny_units(method, start):
+    rows = {"type": "ineq", "fun": lambda x: [x @ [1, 2] - 3e-9, x @ [2, 1] - 3e-9]}
+    result = minimize(np.sum, [start, start], method=method, constraints=rows)
+    assert result.success
+    assert_allclose(result.x, 1e-9, rtol=1e-4)
