@@ -122,7 +122,7 @@ class Settings:
     journal: str | None = option(None, PATH, "A file that keeps every evaluation, to resume from.")
     warm_start: Any = option(None, RESULT, "An earlier result to go on from; its x replaces x0.")
     rng: Any = option(None, SEED, "Source of random directions; runs repeat without it.")
-    textbook: bool = option(False, FLAG, "Turn off what this package adds to the paper.")
+    textbook: bool = option(False, FLAG, "Turn off the additions marked on the method's page.")
     qp_reuse: bool = option(True, FLAG, "Try the last active set before calling cvxopt.")
     eps: Array | None = option(None, SIZES, "Absolute difference step; else from the scale.")
     finite_diff_rel_step: Array | None = option(
