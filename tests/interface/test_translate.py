@@ -46,6 +46,8 @@ def test_forms_of_no_limit(none):
         lambda: {"type": "INEQ", "fun": lambda x, r: [r - x @ x], "args": [1], "note": "ignored"},
         lambda: {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x},
         lambda: {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": "3-point"},
+        lambda: {"type": "ineq", "fun": lambda x: [1 - x @ x, x + 0j]},
+        lambda: NonlinearConstraint(square, 0, 1, finite_diff_rel_step=1e-6),
         lambda: (c for c in [NonlinearConstraint(square, 0, 1, jac="cs")]),
         lambda: np.array([NonlinearConstraint(square, [0], [1])], dtype=object),
         lambda: NonlinearConstraint(square, 0, 1, jac=lambda x: sparse.csr_array(2 * x[None])),

@@ -1,6 +1,7 @@
 """The claims of Powell's paper, and what `sqp` adds to it."""
 
 import itertools
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from scipy_extra_methods import sqp
 from scipy_extra_methods.methods.sqp import direction
+from scipy_extra_methods.methods.sqp.maratos import WATCH, Watchdog
 from tests.problems import HS71_SOLUTION, hs71, powell, square
 
 REMEDIES = ["correction", "coleman-conn", "watchdog"]
@@ -66,6 +68,12 @@ def test_every_variant_solves_a_general_problem(maratos, kind, trust_region):
     result = minimize(method=sqp, options=options, **hs71())
     assert result.success
     assert_allclose(result.x, HS71_SOLUTION, atol=1e-5)
+
+
+def test_the_watchdog_goes_back_to_the_least_merit_when_its_patience_ends():
+    dog, merit = Watchdog(), Mock(side_effect=float)
+    seen = [dog.watch(value, f"step {value}", merit) for value in range(WATCH + 1)]
+    assert seen[-2:] == [(WATCH - 1, f"step {WATCH - 1}", True), (0, "step 0", False)]
 
 
 def test_the_watchdog_is_refused_in_a_trust_region():

@@ -11,10 +11,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from conformance.scale.families import balls, control, grid, sharpe
 from scipy_extra_methods import Status, filter_frames, matrices, sqp
 from scipy_extra_methods.methods import metric
-from scipy_extra_methods.problem import limits
+from scipy_extra_methods.problem import evaluator, limits
 from scipy_extra_methods.problem.grouped import GroupedDifferences
 from scipy_extra_methods.subproblems import kkt, screening
-from tests.problems import square
+from tests.problems import DISC_SOLUTION, disc, square
 
 
 @pytest.mark.parametrize("given", [{}, {"hessians": False}, {"jacobian": False}])
@@ -140,3 +140,21 @@ def test_dense_matrices_beyond_the_memory_are_refused_before_a_step(monkeypatch,
     monkeypatch.setattr(limits, "physical_memory", lambda: 2**27)
     with pytest.raises(MemoryError, match="as sparse matrices"):
         minimize(square, np.ones(1500), jac=lambda x: 2 * x, method=sqp, **given)
+
+
+def test_one_constraint_with_a_sparsity_pattern_and_one_without():
+    rows = [
+        NonlinearConstraint(np.square, 0, 0.25, finite_diff_jac_sparsity=sparse.eye(400)),
+        NonlinearConstraint(lambda x: square(x[:100]), 0, 1),
+    ]
+    cost, slope = (lambda x: square(x - 1)), (lambda x: 2 * (x - 1))
+    result = minimize(cost, np.full(400, 0.1), jac=slope, method=sqp, constraints=rows)
+    assert result.success
+    assert_allclose(result.x, np.repeat([0.1, 0.5], [100, 300]), atol=1e-6)
+
+
+def test_a_full_cache_forgets_and_the_run_goes_on(method, monkeypatch):
+    monkeypatch.setattr(evaluator, "CACHE_BYTES", 0)
+    result = minimize(method=method, **disc())
+    assert result.success
+    assert_allclose(result.x, DISC_SOLUTION, atol=1e-4)

@@ -1,6 +1,7 @@
 """What tracing sees, and what happens when it cannot."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -39,9 +40,13 @@ SEEN = [
     lambda r: np.abs(np.abs(r) + np.abs(r[::-1]) / 2 + 1).sum() - 4,
     lambda r: np.sqrt(1 + np.cumsum(np.abs(r))[-1]) - 1,
     lambda r: np.ptp(np.append(r, 0)),
+    lambda r: sum(abs(v) for v in r.tolist()),
+    lambda r: abs(r[0].item()) + np.abs(r[1:].astype(float)).sum(),
+    lambda r: (f"{r[0]:.3f} {r!r}", np.abs(r).sum())[1],
     in_place,
 ]
 HIDDEN = [
+    lambda r: np.abs(pickle.loads(pickle.dumps(r))).sum(),
     lambda r: np.abs(np.asarray(r)).sum(),
     lambda r: sum(abs(float(v)) for v in r),
     lambda r: sum(math.fabs(v) for v in r),
