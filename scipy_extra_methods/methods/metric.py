@@ -15,6 +15,8 @@ from .step import Step
 
 DAMPING = 0.2  # one update leaves at least this share of the curvature along the step
 DEEPEST_CUT = 0.1  # one update shrinks the whole matrix by at most this factor
+STEEPEST_RISE = 100.0  # and swells it by at most this one
+FEW = 4  # unexplored directions are left to the updates themselves
 FULL_MEMORY = 400  # variables; with more, the limited form is the faster
 PAIRS = 12  # that the limited form remembers
 
@@ -35,6 +37,7 @@ class DampedBFGS(Metric):
     def __init__(self, diagonal: Array, self_scaling: bool = True) -> None:
         self.matrix = np.diag(diagonal)
         self._self_scaling = self_scaling
+        self._unexplored = diagonal.size  # directions, if each step has been in a new one
 
     @staticmethod
     def at(point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
@@ -58,9 +61,13 @@ class DampedBFGS(Metric):
         expected, found = float(step.dot(predicted)), float(step.dot(change))
         if not expected > 0:
             return
-        if self._self_scaling and 0 < found < expected:
-            # BFGS soon corrects too little curvature, but too much only slowly.
-            factor = max(found / expected, DEEPEST_CUT)
+        self._unexplored -= 1
+        if self._self_scaling and found > 0:
+            # BFGS corrects too much curvature only slowly, and too little at a step for each
+            # direction. So the whole matrix may always shrink, but swells only while it is new.
+            factor = min(max(found / expected, DEEPEST_CUT), STEEPEST_RISE)
+            if factor > 1:
+                factor **= max(self._unexplored - FEW, 0) / step.size
             matrix, predicted, expected = factor * matrix, factor * predicted, factor * expected
         change, found = _damped(change, found, predicted, expected)
         added, removed = change / found**0.5, predicted / expected**0.5
