@@ -85,3 +85,22 @@ def test_no_feasible_point_and_an_objective_that_needs_one():
 def test_a_steep_fall_without_end(method):
     result = minimize(lambda x: -(x[0] ** 4) + x[1] ** 2, [1, 2], method=method)
     assert result.status is Status.UNBOUNDED
+
+
+def test_a_wrong_jacobian_that_leads_to_infinity_is_named(gradient_method):
+    axes = np.array([1.0, 2.0, 4.0])
+    ellipsoid = {
+        "type": "ineq",
+        "fun": lambda x: 48 - axes @ x**2,
+        "jac": lambda x: -2 * axes * x * [1, 1, -1],
+    }
+    result = minimize(
+        lambda x: -x.prod(),
+        np.ones(3),
+        jac=lambda x: -x.prod() / x,
+        method=gradient_method,
+        constraints=ellipsoid,
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-16 * 2**0.5)
+    assert "x[2], row 0 of the jac of constraints" in result.message

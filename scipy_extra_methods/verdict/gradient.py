@@ -135,8 +135,12 @@ class GradientJudge(Judge[Iterate]):
         return restart
 
     def target_or_divergence(self, point: Point) -> Restart | Stop | None:
-        """Also start afresh when a block of many variables proves far larger than it started."""
+        """Also start afresh if a wrong derivative led away, or many variables prove far larger."""
         problem, began, stop = self.problem, self._began_at, super().target_or_divergence(point)
+        if isinstance(stop, Stop) and not stop.status.succeeded:
+            assert isinstance(began, LinearizedPoint)
+            if find_wrong_derivatives(problem, began):
+                return self.afresh(problem.evaluate(self._first_x)) or stop
         if stop or problem.n <= MANY or problem.hessians.complete or problem.scale.given:
             return stop
         assert isinstance(point, LinearizedPoint)
