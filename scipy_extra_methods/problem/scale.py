@@ -11,6 +11,7 @@ from ..matrices import Matrix, dense, largest_in_rows, scaled
 
 # Sizes this close are taken to be one, for a start such as (0.1, 2) seldom means different units.
 SIMILAR = 30.0
+SEVERAL = 10  # variables; with more, what most of them do says something about the rest
 MANY = 50  # variables; more come in blocks of one kind, such as the points of a grid
 BLOCK = 0.3  # the least share of the variables in such a block
 STRAGGLERS = 0.2  # of a block: so few smaller values belong to it, and happen to be near zero
@@ -75,6 +76,19 @@ class Scale:
         """Return cautious sizes at x, which forget a start that was far too large."""
         return clipped(self.magnitude(x), self._least, self.width)
 
+    def middle_size(self, x: Array) -> Array:
+        """Return sizes between the generous and the cautious ones, for a direct search.
+
+        Where many variables that started at zero have outgrown small guesses, the rest are taken
+        to be passing near zero, and grow with them. Uneven sizes would make the models lopsided.
+        """
+        size, guessed = self.size(x), self._guessed
+        middle, count = np.sqrt(size * self.fine_size(x)), np.count_nonzero(guessed)
+        if count <= SEVERAL:
+            return middle
+        growth = np.sort((size / self.typical)[guessed])[-1 - count // 5]
+        return clipped(guessed * np.minimum(growth * self.typical, 1.0), middle, self.width)
+
     def calibrate(self, x: Array, values: Array, jacobian: Matrix) -> None:
         """Size the variables that start at or near zero by their effect on the functions.
 
@@ -89,21 +103,22 @@ class Scale:
         magnitudes = np.maximum(np.abs(values), effects)
         reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
         if np.count_nonzero(self._guessed) > MANY:
-            reach = np.minimum(reach, self._shared(slopes, magnitudes, reach))
+            reach = np.minimum(reach, self._shared(x, slopes, magnitudes, reach))
         # A slope that symmetry cancels is left as rounding, and does not mean a vast size.
         seen = reach < CANCELLED * reach.min(where=self._guessed, initial=1e290)
         seen |= np.isfinite(reach) & ~self._guessed
         typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
         self.set(np.where(seen & self._guessed, reach, typical))
 
-    def _shared(self, slopes: Matrix, magnitudes: Array, reach: Array) -> Array:
+    def _shared(self, x: Array, slopes: Matrix, magnitudes: Array, reach: Array) -> Array:
         """Let many variables that start at zero in one sum share its value, those alike equally."""
         sizes, guessed = np.full(reach.size, np.inf), self._guessed
         kinds = bands(guessed / reach, 0.0)
         for i in np.flatnonzero((slopes > 0) @ (1.0 * guessed) > MANY)[:MANY]:
             row = dense(slopes[[i]])[0] * guessed
             sums = np.bincount(kinds, row)
-            shares = (magnitudes[i] or np.inf) / (np.count_nonzero(sums) * sums[kinds])
+            value = max(magnitudes[i], row @ np.abs(x))  # a projected start has shared it already
+            shares = (value or np.inf) / (np.count_nonzero(sums) * sums[kinds])
             sizes = np.where(row > 0, np.minimum(sizes, shares), sizes)
         return sizes
 

@@ -54,14 +54,19 @@ class Sampler:
         """Whether the units are estimated, and not set by the options."""
         return self._fixed_unit is None
 
+    @property
+    def count(self) -> int:
+        """The number of distinct points at which the functions have given values."""
+        return len(self._known)
+
     def unit(self, x: Array) -> Array:
         """Return the length in which each variable is measured at x."""
         scale = self.problem.scale
         if self._fixed_unit is None:
-            return np.sqrt(scale.size(x) * scale.fine_size(x))
+            return scale.middle_size(x)
         if self.settings.textbook:
             return np.minimum(self._fixed_unit, scale.width)
-        if len(self._known) == 1:
+        if self.count == 1:
             return self._fixed_unit
         return np.minimum(np.maximum(self._fixed_unit, np.abs(x)), scale.width)
 

@@ -192,7 +192,8 @@ class ModelSearch(Generic[M]):
         moves = moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))]
         count = 1 + self._failures * max(centre.x.size - FEW, 0) // VARIABLES_PER_SAMPLE
         for start in range(0, min(3 * count, len(moves)), count):
+            known = sampler.count
             best = min(sampler.evaluate(centre, moves[start : start + count]), key=self.merit)
-            if best.f < math.inf:
+            if sampler.count > known:  # a point that fails, or was known, mends nothing
                 return best
         return None
