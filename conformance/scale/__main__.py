@@ -93,6 +93,25 @@ def cell(found, best):
     return f"{seconds:.3g} s, {cost}" + f" (off by {off:.0e})" * bool(off > AGREEMENT)
 
 
+def draw(times_by_family, path):
+    """Plot time against size, each solver in one colour throughout, and the peers dashed."""
+    figure, lines = Figure(figsize=(13, 6.5), layout="constrained"), {}
+    names = list(dict.fromkeys(solver for _, solvers in PLAN.values() for solver in solvers))
+    for place, (family, times) in enumerate(times_by_family.items(), start=1):
+        axes, sizes = figure.add_subplot(2, 4, place), PLAN[family][0]
+        for solver, seconds in times.items():
+            style = "o-" if hasattr(scipy_extra_methods, solver) else "o--"
+            (lines[solver],) = axes.loglog(
+                sizes[: len(seconds)], seconds, style, color=f"C{names.index(solver)}"
+            )
+        axes.set_xticks([], minor=True)
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set(title=family, xlabel="size", ylabel="seconds")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(names))
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m conformance.scale", description=__doc__)
     parser.add_argument("--family", nargs="+", choices=list(PLAN), default=list(PLAN))
@@ -100,7 +119,7 @@ def main():
         "--cutoff", type=float, default=20, help="seconds; larger sizes are then skipped"
     )
     parser.add_argument("--plot", type=Path, default=Path(".conformance/scale.png"))
-    arguments, figure = parser.parse_args(), Figure(figsize=(13, 6), layout="constrained")
+    arguments, plotted = parser.parse_args(), {}
     for family in arguments.family:
         sizes, solvers = PLAN[family]
         times = {solver: [] for solver in solvers if is_installed(solver)}
@@ -117,18 +136,8 @@ def main():
             for solver in filter(found.get, found):
                 times[solver].append(found[solver][0])
         if family != "cutest":
-            axes = figure.add_subplot(2, 4, len(figure.axes) + 1)
-            for solver, seconds in times.items():
-                axes.loglog(
-                    sizes[: len(seconds)],
-                    seconds,
-                    "o--" if solver in PEERS or "COBY" in solver else "o-",
-                    label=solver,
-                )
-            axes.set(title=family, xlabel="size", ylabel="seconds")
-            axes.legend(fontsize=7)
-    arguments.plot.parent.mkdir(exist_ok=True)
-    figure.savefig(arguments.plot, dpi=100)
+            plotted[family] = times
+    draw(plotted, arguments.plot)
 
 
 if __name__ == "__main__":
