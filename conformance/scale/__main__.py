@@ -107,7 +107,7 @@ def draw(times_by_family, path):
         axes.set_xticks([], minor=True)
         axes.set_xticks(sizes, map(str, sizes))
         axes.set(title=family, xlabel="size", ylabel="seconds")
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(names))
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
 
