@@ -68,7 +68,9 @@ class DampedBFGS(Metric):
             factor = min(max(found / expected, DEEPEST_CUT), STEEPEST_RISE)
             if factor > 1:
                 factor **= max(self._unexplored - FEW, 0) / step.size
-            matrix, predicted, expected = factor * matrix, factor * predicted, factor * expected
+            if factor != 1:
+                matrix, predicted = factor * matrix, factor * predicted
+                expected *= factor
         change, found = _damped(change, found, predicted, expected)
         added, removed = change / found**0.5, predicted / expected**0.5
         # BLAS makes one pass for each term; the transposes only suit its order of storage.
