@@ -23,6 +23,15 @@ def test_the_rule_tells_a_solution_from_a_feasible_point_and_an_infeasible_one()
     assert judge([1.0] * 4).is_wrong(mode)
 
 
+@pytest.mark.parametrize("name", ["HS71", "HS107", "HS109", "BT7", "SPINOP"])
+def test_the_quick_evaluator_agrees_with_s2mpj(name):
+    quick, original = PROBLEMS[name].load(), PROBLEMS[name].load(quick=False)
+    x = original.x0 + 0.1 * np.cos(np.arange(original.n))
+    for function in ("fun", "grad", "hess", "cub", "ceq", "jcub", "jceq", "hcub", "hceq"):
+        expected = getattr(original, function)(x)
+        np.testing.assert_allclose(getattr(quick, function)(x), expected, 1e-13, 1e-13)
+
+
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.title)
 @pytest.mark.parametrize("name", ["HS35", "HS43", "HS76"])
 def test_a_sample_is_solved(study, name):

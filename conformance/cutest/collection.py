@@ -1,9 +1,13 @@
 """The problems to score on, with their subsets and best known values."""
 
 import csv
+import inspect
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from conformance.cutest import groups
 
 
 @dataclass(frozen=True)
@@ -15,11 +19,17 @@ class Entry:
     best: float  # the least feasible value that SLSQP, COBYLA, COBYQA, IPOPT or Uno reached
     subsets: frozenset[str]
 
-    def load(self) -> Any:
-        """Return the problem as an ``optiprofiler.Problem``."""
+    def load(self, quick: bool = True) -> Any:
+        """Return the problem as an ``optiprofiler.Problem``, with our evaluator if `quick`."""
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
-        return s2mpj_load(self.name)
+        problem = s2mpj_load(self.name)
+        if quick:
+            native = inspect.getclosurevars(problem._fun).nonlocals["p"]
+            native.evalgrsum = partial(groups.evaluate, native)
+            native.getglobs()  # the constants of the elements, which never change
+            native.getglobs = lambda: None
+        return problem
 
 
 def entries(subset: str = "all") -> list[Entry]:
