@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import all_finite
-from ..problem.evaluator import Evaluator
-from ..problem.gateway import Gateway
-from ..problem.journal import Journal
-from ..problem.problem import Problem
-from ..problem.workers import workers_for
+from ..derivatives.problem import Problem
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.gateway import Gateway
+from ..evaluation.journal import Journal
+from ..evaluation.workers import workers_for
 from ..settings import Settings
 from ..verdict.judge import Judge
 from .callback import adapt_callback

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, largest, norm_inf
+from ..derivatives.problem import Problem
 from ..methods.iterate import Iterate
 from ..problem.model import Function, Model
 from ..problem.point import Point
-from ..problem.problem import Problem
 from ..report.details import Details
 from ..status import Status, Stop
 from .driver import Run

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPS, TINY
+from ..derivatives.problem import Problem
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 
 SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import TINY, Array, Mask, norm_inf
+from ..derivatives.hessians import DENSEST
+from ..derivatives.problem import Problem
 from ..matrices import dense, is_dense, is_finite, scaled
-from ..problem.hessians import DENSEST
 from ..problem.point import LinearizedPoint
-from ..problem.problem import Problem
 from ..problem.scale import evened
 from ..subproblems.convex import convexified, shifted
 from .metric import DampedBFGS, Metric

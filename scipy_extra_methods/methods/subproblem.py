@@ -1,8 +1,8 @@
 """The quadratic programme at a point, from which the gradient methods derive theirs."""
 
 from ..arrays import Array
+from ..derivatives.problem import Problem
 from ..problem.point import LinearizedPoint
-from ..problem.problem import Problem
 from ..subproblems.qp import QP
 
 DIFFERENCE_ERROR = 1e-7  # the relative error of a row that came from differences

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Mask
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from ..derivatives.problem import Problem
 
 
 @dataclass(repr=False)

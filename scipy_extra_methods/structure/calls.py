@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Indices, as_floats
-from ..problem.journal import Data
+from ..evaluation.journal import Data
 from ..problem.model import Function
 from . import kinks as _rules  # noqa: F401  (registers them)
 from .tape import Tape

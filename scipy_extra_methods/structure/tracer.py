@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import TINY, Array, Indices, all_finite, clipped, norm_inf
-from ..problem.differences import CENTRAL_STEP, differentiate
-from ..problem.journal import digest
+from ..derivatives.differences import CENTRAL_STEP, differentiate
+from ..derivatives.problem import Problem
+from ..evaluation.journal import digest
 from ..problem.point import Point
-from ..problem.problem import Problem
 from .calls import Call, TracedCall
 from .model import Kinks
 from .terms import Term

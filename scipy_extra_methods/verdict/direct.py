@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import largest
+from ..derivatives.problem import Problem
 from ..methods.direct.poll import Poll
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop

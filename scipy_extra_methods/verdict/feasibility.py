@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..arrays import TINY, Array, Indices, clipped
+from ..derivatives.problem import Problem
 from ..matrices import diagonal_matrix
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..problem.rows import ACCEPTED, AIMED_AT
 from ..subproblems.qp import QP
 

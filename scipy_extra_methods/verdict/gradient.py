@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, norm_inf
+from ..derivatives.checks import find_wrong_derivatives, seem_right
+from ..derivatives.problem import Problem
 from ..methods.iterate import Iterate
 from ..methods.metric import DampedBFGS
-from ..problem.checks import find_wrong_derivatives, seem_right
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..problem.scale import BLOCK, MANY, SIMILAR, evened
 from ..problem.warm import WarmStart
 from ..settings import GradientSettings

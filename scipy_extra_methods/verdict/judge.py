@@ -9,11 +9,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..arrays import Array, Indices, all_finite, clipped, largest
+from ..derivatives.offsets import recentre
+from ..derivatives.problem import Problem
 from ..methods.iterate import Iterate
 from ..problem.limits import Needs
-from ..problem.offsets import recentre
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop

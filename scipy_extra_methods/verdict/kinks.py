@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import EPS, norm_inf
+from ..derivatives.problem import Problem
 from ..methods.iterate import Iterate
 from ..methods.quasidifferentiable.direction import MOST_CHOICES
 from ..methods.quasidifferentiable.settings import KinkSettings
 from ..methods.quasidifferentiable.subproblem import FREE
 from ..problem.limits import Needs
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..status import Status, Stop
 from ..structure.tracer import Tracer
 from .gradient import STALLED_TOL, GradientJudge

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from ..arrays import Array, Mask, largest, norm_inf
+from ..derivatives.problem import Problem
 from ..matrices import SMALL, dense, is_dense, scaled
 from ..problem.point import LinearizedPoint, Point
-from ..problem.problem import Problem
 from ..subproblems.cones import unit_rows
 from ..subproblems.convex import split_space
 from ..subproblems.nullspace import NullSpace

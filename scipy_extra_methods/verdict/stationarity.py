@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, largest, norm_inf
+from ..derivatives.problem import Problem
 from ..methods.iterate import Iterate
 from ..problem.point import LinearizedPoint
-from ..problem.problem import Problem
 
 # Distances are relative to the variables' cautious sizes.
 NEARBY = 0.5  # points further off say nothing about this one

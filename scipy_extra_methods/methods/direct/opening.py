@@ -8,9 +8,9 @@ from typing import Generic
 import numpy as np
 
 from ...arrays import norm_inf
+from ...derivatives.problem import Problem
+from ...derivatives.undersized import enlarge
 from ...problem.point import Point
-from ...problem.problem import Problem
-from ...problem.undersized import enlarge
 from .poll import Poll
 from .sampler import Sampler
 from .search import M, ModelSearch

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array, norm_inf
-from ...problem.problem import Problem
+from ...derivatives.problem import Problem
 from ...subproblems import cones
 
 

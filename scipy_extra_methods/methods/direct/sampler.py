@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import EPS, TINY, Array, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from .models import QuadraticModels
 from .noise import NoiseWatch
 from .pattern import Patterns

@@ -5,8 +5,8 @@ E. Polak, R. Trahan and D. Q. Mayne, "Combined phase I, phase II methods of feas
 
 from collections.abc import Iterator
 
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ..iterate import Iterate
 from ..metric import Metric
 from ..newton import first_metric

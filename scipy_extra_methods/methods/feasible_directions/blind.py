@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, all_finite
+from ...derivatives.problem import Problem
 from ...matrices import diagonal_matrix
-from ...problem.problem import Problem
 from ..backtracking import MAX_TRIALS
 from ..subproblem import programme
 from .goal import infeasibility

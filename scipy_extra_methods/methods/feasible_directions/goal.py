@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...arrays import Array, largest
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ..sqp.merit import L1Merit
 from ..step import Step
 

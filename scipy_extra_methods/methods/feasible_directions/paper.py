@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...arrays import EPS, Array, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ..step import Step
 from .goal import Goal
 from .optimality import OPTIMALITY, WITHOUT_EPSILON, Linearization

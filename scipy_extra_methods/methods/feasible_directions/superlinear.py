@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import TINY, Array, all_finite, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
 from ..backtracking import NOISE_MARGIN, Backtracking, Descent
 from ..step import Step

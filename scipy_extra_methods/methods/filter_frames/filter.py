@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
 from ..subproblem import variation

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ..iterate import Iterate
 from ..metric import DampedBFGS, Metric
 from ..newton import first_metric

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import TINY, Array, Indices, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ...structure.model import Kinks
 from ...subproblems.qp import QP, QPSolution
 from ..iterate import Mixture

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import EPS, Array, norm_inf
+from ...derivatives.problem import Problem
 from ...matrices import dense
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ...structure.model import Kinks
 from ..backtracking import MAX_TRIALS, SUFFICIENT
 from ..iterate import Iterate

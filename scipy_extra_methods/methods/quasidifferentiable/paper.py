@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import EPS, Array, Indices, largest, norm_inf
+from ...derivatives.problem import Problem
 from ...matrices import dense
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ...subproblems.qp import QP
 from ..subproblem import programme
 from .direction import choices, grouped

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...arrays import Array, norm_inf
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ..backtracking import SUFFICIENT, Backtracking
 from ..sqp.merit import L1Merit
 from .direction import KinkedDirections, KinkedStep

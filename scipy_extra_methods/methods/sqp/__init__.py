@@ -6,8 +6,8 @@ c(x) >= 0; here rows are c(x) <= 0, so multipliers enter with the other sign.
 
 from collections.abc import Iterator
 
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ..iterate import Iterate
 from ..metric import Metric
 from ..newton import first_metric

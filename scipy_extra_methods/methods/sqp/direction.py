@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import TINY, Array, norm_inf
+from ...derivatives.problem import Problem
 from ...matrices import diagonal_matrix, scaled
 from ...problem.point import LinearizedPoint
-from ...problem.problem import Problem
 from ...subproblems.qp import QP, QPSolution
 from ..metric import Metric
 from ..step import Step

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, Mask, all_finite, norm_inf
+from ...derivatives.problem import Problem
 from ...matrices import scaled
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ...subproblems.nullspace import shortest_solution
 from ..step import Step
 from .merit import L1Merit

@@ -3,8 +3,8 @@
 import math
 
 from ...arrays import TINY, Array
+from ...derivatives.problem import Problem
 from ...problem.point import LinearizedPoint, Point
-from ...problem.problem import Problem
 from ..backtracking import LONGEST_STEP, NOISE_MARGIN, Backtracking
 from ..step import Step
 from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_correction

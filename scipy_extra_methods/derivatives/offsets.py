@@ -6,9 +6,9 @@ Their values overstate their sizes, and every tolerance would be too wide by the
 import numpy as np
 
 from ..arrays import EPS, Array, largest
-from .point import Point
+from ..problem.point import Point
+from ..problem.scale import OFFSET
 from .problem import Problem
-from .scale import OFFSET
 
 MOST_GROUPS = 20  # each costs two evaluations
 BENT = 0.1  # of a function's value and of its slope's effect, over a size divided by OFFSET

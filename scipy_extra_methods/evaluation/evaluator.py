@@ -10,12 +10,12 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..matrices import SMALL, Matrix, dense, stacked
+from ..problem.model import Constraint, Function, Model
+from ..problem.rows import Rows
 from ..settings import Settings
 from ..status import Status, Stop
 from .gateway import Gateway
 from .journal import Data
-from .model import Constraint, Function, Model
-from .rows import Rows
 
 CACHE_BYTES = 2**27  # beyond this the oldest half of the cache is forgotten
 

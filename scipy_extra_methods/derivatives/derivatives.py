@@ -9,14 +9,14 @@ from scipy import sparse
 
 from ..arrays import EPS, TINY, Array, Mask, all_finite, largest
 from ..matrices import SMALL, Matrix, dense, is_dense, is_finite, stacked
+from ..problem.limits import refuse_dense
+from ..problem.model import Function
+from ..problem.point import LinearizedPoint, Point
 from ..settings import Settings
 from .calibration import VISIBLE, calibrate
 from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
 from .grouped import GroupedDifferences
-from .limits import refuse_dense
-from .model import Function
 from .noise import measure_noise
-from .point import LinearizedPoint, Point
 
 if TYPE_CHECKING:
     from .problem import Problem

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from .model import Function, Model
+from ..problem.model import Function, Model
 
 FORMAT, VERSION = "scipy_extra_methods journal", 1
 OPTIONAL = "other args"  # a header may lack this key

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import EPS, TINY, Array, Indices, Mask, clipped, largest
 from ..matrices import Matrix, largest_in_rows, scaled
-from .point import Point
+from ..problem.point import Point
 
 if TYPE_CHECKING:
     from .problem import Problem

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import EPS, Array, Mask
 from ..matrices import stacked
-from .point import Point
+from ..problem.point import Point
 from .undersized import enlarge
 
 if TYPE_CHECKING:

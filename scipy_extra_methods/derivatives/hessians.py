@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array
+from ..evaluation.journal import Data, digest
 from ..matrices import Matrix, as_matrix, dense, is_dense, suited
+from ..problem.limits import HESSIAN_COPIES, refuse_dense
+from ..problem.model import Function
 from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
-from .journal import Data, digest
-from .limits import HESSIAN_COPIES, refuse_dense
-from .model import Function
 
 if TYPE_CHECKING:
     from .problem import Problem

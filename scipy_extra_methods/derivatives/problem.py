@@ -7,19 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Mask, all_finite, clipped
+from ..evaluation.evaluator import Evaluator
 from ..matrices import largest_in_rows, scaled
+from ..problem.limits import Needs, refuse_if_too_large
+from ..problem.model import Function, Model
+from ..problem.point import LinearizedPoint, Point
+from ..problem.polyhedron import Polyhedron
+from ..problem.rows import LEEWAY, Rows
+from ..problem.scale import Scale
+from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..subproblems.qp import QPSolver
 from .derivatives import Derivatives
-from .evaluator import Evaluator
 from .hessians import Hessians
-from .limits import Needs, refuse_if_too_large
-from .model import Function, Model
-from .point import LinearizedPoint, Point
-from .polyhedron import Polyhedron
-from .rows import LEEWAY, Rows
-from .scale import Scale
-from .warm import WarmStart
 
 
 class Problem:

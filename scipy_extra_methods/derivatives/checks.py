@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, Indices, largest, norm_inf
 from ..matrices import Matrix
-from .point import LinearizedPoint, Point
+from ..problem.point import LinearizedPoint, Point
 from .problem import Problem
 
 STEP = 1e-4  # lengths are relative to the variables' sizes

@@ -1,0 +1,1 @@
+"""First and second derivatives: given, traced or differenced, and the check of given ones."""
