@@ -85,6 +85,18 @@ def diagonal_matrix(entries: Array) -> Matrix:
     return LowRank(entries, np.empty((0, entries.size)), np.empty(0))
 
 
+def sparse_diagonal(entries: Array) -> Matrix:
+    """Return a sparse diagonal matrix, in a way that every supported scipy has and keeps."""
+    places = np.arange(entries.size + 1)
+    return sparse.csr_array((entries, places[:-1], places), (entries.size, entries.size))
+
+
+def selection(size: int, chosen: Indices) -> Matrix:
+    """Return some columns of the identity, as a sparse matrix."""
+    places = chosen, np.arange(chosen.size)
+    return sparse.csr_array((np.ones(chosen.size), places), (size, chosen.size))
+
+
 def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> Matrix:
     """Return a matrix with its rows and columns multiplied; a `LowRank` needs both alike."""
     if isinstance(matrix, LowRank):
@@ -121,7 +133,9 @@ def block_diagonal(hessian: Matrix, diagonal: Array) -> Matrix:
         return LowRank(np.append(hessian.base, diagonal), vectors, hessian.signs)
     n = hessian.shape[0]
     if not is_dense(hessian) or diagonal.size > max(2 * n, SMALL**0.5):
-        return sparse.csr_array(sparse.block_diag((hessian, sparse.diags(diagonal))))
+        return sparse.csr_array(
+            sparse.block_diag((sparse.csr_array(hessian), sparse_diagonal(diagonal)))
+        )
     result = np.diag(np.concatenate((np.zeros(n), diagonal)))
     result[:n, :n] = hessian
     return result

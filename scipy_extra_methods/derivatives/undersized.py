@@ -70,8 +70,10 @@ class _Witnesses:
         """Label the variables alike that lone functions tie together."""
         ties = sparse.csr_array(scaled(self._slopes[self._lone], None, 1.0 * self._suspects))
         ties.eliminate_zeros()
-        graph = sparse.bmat([[None, ties.T], [ties, None]])
-        return connected_components(graph)[1][: self._x.size] % MOST_GROUPS
+        (count, n), (functions, variables) = ties.shape, ties.nonzero()
+        edges = np.ones(variables.size), (variables, n + functions)
+        graph = sparse.csr_array(edges, (n + count, n + count))
+        return connected_components(graph, directed=False)[1][: self._x.size] % MOST_GROUPS
 
     def felt_size(self, first: Array, usual: Array) -> Array:
         """Return the size at which some function changes or bends by about its own magnitude."""

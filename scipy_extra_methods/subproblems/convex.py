@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd
 
 from ..arrays import Array, Mask, largest, norm_inf
-from ..matrices import Matrix, scaled
+from ..matrices import Matrix, scaled, sparse_diagonal
 from .cones import DEPENDENT, unit_rows
 from .saddle import is_convex_along
 
@@ -61,13 +61,13 @@ def shifted(
     while True:
         # Beyond `lacking`, Gershgorin's discs show the matrix to be convex with no more ado.
         result = sparse.csr_array(
-            hessian + sparse.diags(np.where(held, lacking, np.minimum(lacking, shift)))
+            hessian + sparse_diagonal(np.where(held, lacking, np.minimum(lacking, shift)))
         )
         if shift >= largest(lacking[~held]) or is_convex_along(
             result, scaled(equalities, 1 / lengths)
         ):
             if shift > floor:  # a matrix that is only just convex gives wild steps
-                result = sparse.csr_array(result + sparse.diags(np.minimum(lacking, shift)))
+                result = sparse.csr_array(result + sparse_diagonal(np.minimum(lacking, shift)))
             return result, shift * (shift > floor)
         shift = max(10 * shift, 1e-4 * largest(lacking))
 

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from ..matrices import SMALL, LowRank, Matrix, dense, is_dense, scaled
+from ..matrices import SMALL, LowRank, Matrix, dense, is_dense, scaled, sparse_diagonal
 
 Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
 
@@ -50,8 +50,8 @@ def factorised(hessian: Matrix, shift: Array, rows: Matrix, give: Array) -> Solv
 def is_convex_along(hessian: Matrix, rows: Matrix) -> bool:
     """Tell whether a sparse Hessian is positive definite along rows of unit length."""
     rows = sparse.csr_array(rows)
-    give = sparse.diags(np.full(rows.shape[0], -1e-8 / (abs(hessian).max() or 1.0)))
-    whole = sparse.bmat([[hessian, rows.T], [rows, give]], "csc")
+    give = sparse_diagonal(np.full(rows.shape[0], -1e-8 / (abs(hessian).max() or 1.0)))
+    whole = sparse.vstack((sparse.hstack((hessian, rows.T)), sparse.hstack((rows, give))), "csc")
     try:  # without pivoting, the diagonal of U has the signs of the eigenvalues
         factors = splu(whole, "COLAMD", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
@@ -82,7 +82,7 @@ def _by_sparse_schur(diagonal: Array, rows: Matrix, give: Array) -> Solver:
     if not m:
         return lambda side: (side.T * inverse).T
     weighted, transposed = scaled(rows, None, inverse), rows.T
-    schur = sparse.csr_array(weighted @ transposed + sparse.diags(give))
+    schur = sparse.csr_array(weighted @ transposed + sparse_diagonal(give))
     crowded = np.diff(schur.indptr).max() ** 2 > 100 * schur.nnz  # minimum degree is then slow
     inner = _superlu(schur.T, "COLAMD" if crowded else "MMD_AT_PLUS_A", 0.0)
 
