@@ -24,10 +24,17 @@ def option(default: Any, domain: Domain, meaning: str) -> Any:
     return field(default=default, metadata={"domain": domain, "meaning": meaning})
 
 
-def _real(value: Any) -> float:
-    if isinstance(value, str | bytes):
+def _reals(value: Any) -> Array:
+    """Convert numbers, and refuse what NumPy would also convert: text, truth values and dates."""
+    items = np.array(value, dtype=object).ravel().tolist()
+    kinds = {np.asarray(item).dtype.kind for item in items} | {np.asarray(value).dtype.kind}
+    if not kinds <= set("fiuO") or not all(hasattr(item, "__float__") for item in items):
         raise TypeError
-    return float(np.asarray(value, dtype=float).item())
+    return np.array(items, dtype=float)
+
+
+def _real(value: Any) -> float:
+    return float(value if type(value) in (float, int) else _reals(value).item())
 
 
 def _checked(convert: Callable[[Any], Any], holds: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -46,15 +53,31 @@ def _count(value: Any) -> float:
 
 
 def _flag(value: Any) -> bool:
-    if value not in (True, False):
+    if np.ndim(value) or value not in (True, False):
         raise TypeError
     return bool(value)
+
+
+def _level(value: Any) -> float:
+    return int(value) if isinstance(value, bool | np.bool_) else _count(value)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError
+    return value
+
+
+def _generator(value: Any) -> np.random.Generator:
+    if isinstance(value, bool | np.bool_):
+        raise TypeError
+    return np.random.default_rng(value)
 
 
 def _workers(value: Any) -> Any:
     if callable(value) or hasattr(value, "get_executor"):
         return value
-    if not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError
     if int(value) < 1 and value != -1:
         raise ValueError
@@ -70,7 +93,7 @@ def _result(value: Any) -> Any:
 def one_of(*choices: str) -> Domain:
     """Return the domain of an option that names a choice."""
     description = "one of " + ", ".join(f'"{choice}"' for choice in choices)
-    return Domain(description, _checked(str, lambda value: value in choices))
+    return Domain(description, _checked(_text, lambda value: value in choices))
 
 
 FLAG = Domain("True or False", _flag)
@@ -79,12 +102,14 @@ NON_NEGATIVE = Domain("a number, zero or more", _checked(_real, lambda v: v >= 0
 POSITIVE = Domain("a positive number", _checked(_real, lambda v: 0 < v < math.inf))
 COUNT = Domain("a count, zero or more", _checked(_count, lambda v: v >= 0))
 POSITIVE_COUNT = Domain("a count, one or more", _checked(_count, lambda v: v >= 1))
-LEVEL = Domain("0 to 3, or a bool", _checked(_count, lambda v: 0 <= v <= 3))
+LEVEL = Domain("0 to 3, or a bool", _checked(_level, lambda v: 0 <= v <= 3))
+PRINT_LEVEL = Domain("a level", _checked(_level, math.isfinite))
+TEXT = Domain("a string", _text)
 SIZES = Domain(
     "a positive number, or one for each variable",
-    _checked(lambda v: np.array(v, dtype=float).ravel(), lambda v: (v > 0) & np.isfinite(v)),
+    _checked(_reals, lambda v: (v > 0) & np.isfinite(v)),
 )
-SEED = Domain("a seed or a `numpy.random.Generator`", np.random.default_rng)
+SEED = Domain("a seed or a `numpy.random.Generator`", _generator)
 WORKERS = Domain(
     "a number of processes, -1 for all, a map-like callable or a Dask client", _workers
 )

@@ -1,6 +1,7 @@
 """The three forms of callback that scipy's methods take."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 Callback = Callable[[OptimizeResult], bool]  # returns True to stop the run
+
+# From Python 3.14 on, `signature` evaluates annotations, whose names need not exist at run time.
+UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    UNEVALUATED["annotation_format"] = Format.STRING
 
 
 def adapt_callback(callback: Any) -> Callback | None:
@@ -17,7 +25,7 @@ def adapt_callback(callback: Any) -> Callback | None:
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
     try:
-        parameters = inspect.signature(callback).parameters
+        parameters = inspect.signature(callback, **UNEVALUATED).parameters
     except (TypeError, ValueError):  # some compiled callables have no signature
         parameters = inspect.Signature().parameters
     positional = [

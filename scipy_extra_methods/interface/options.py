@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from scipy.optimize import OptimizeWarning
 
-from ..settings import Domain, Settings
+from ..settings import FLAG, NUMBER, PRINT_LEVEL, TEXT, Domain, Settings
 
 S = TypeVar("S", bound=Settings)
 
@@ -34,6 +34,13 @@ SCIPY_OPTIONS: dict[str, tuple[str, ...]] = {
     "factorization_method": (),
     "scale": (),
 }
+# What those must be where they set nothing, if not a number.
+UNUSED = {
+    "iprint": PRINT_LEVEL,
+    "sparse_jacobian": FLAG,
+    "scale": FLAG,
+    "factorization_method": TEXT,
+}
 
 
 def read_options(kind: type[S], options: dict[str, Any]) -> S:
@@ -42,14 +49,17 @@ def read_options(kind: type[S], options: dict[str, Any]) -> S:
     if unknown := [name for name in options if name not in domains and name not in SCIPY_OPTIONS]:
         _warn_unknown(unknown, [*domains, *SCIPY_OPTIONS])
     values: dict[str, Any] = {}
+    unused: dict[str, Any] = {}
     # scipy's names come last: there, `tol` is only the default of `ftol` and its kin.
     for name in sorted(options, key=SCIPY_OPTIONS.__contains__):
         target = next((t for t in SCIPY_OPTIONS.get(name, (name,)) if t in domains), None)
         if target is not None and options[name] is not None:
             value = _converted(name, options[name], domains[target])
             values[target] = max(value, values.get("disp", 0)) if target == "disp" else value
-    if values.get("disp") and options.get("iprint") is not None:
-        values["disp"] = max(options["iprint"], 0)
+        elif name in SCIPY_OPTIONS and options[name] is not None:
+            unused[name] = _converted(name, options[name], UNUSED.get(name, NUMBER))
+    if values.get("disp") and "iprint" in unused:
+        values["disp"] = max(unused["iprint"], 0)
     return kind(**values)
 
 
@@ -61,7 +71,7 @@ def _domains(kind: type[Settings]) -> dict[str, Domain]:
 def _converted(name: str, value: Any, domain: Domain) -> Any:
     try:
         return domain.convert(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"Option {name!r} must be {domain.description}, not {value!r:.60}.") from None
 

@@ -1,7 +1,9 @@
 """The method object, its options, its callbacks and its result."""
 
 import pickle
+import sys
 import time
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -37,6 +39,7 @@ def test_an_unknown_option_warns_at_the_callers_line(method):
 def test_every_option_of_scipys_methods_is_accepted(method):
     options = dict.fromkeys(SCIPY_OPTIONS, 1e-7) | {"rhobeg": 1, "initial_tr_radius": 1}
     options |= {"verbose": 0, "iprint": 1, "scale": False}
+    options |= {"sparse_jacobian": True, "factorization_method": "QRFactorization"}
     assert minimize(method=method, options=options, **disc()).success
 
 
@@ -107,3 +110,24 @@ def test_true_from_a_callback_stops_as_in_trust_constr(answer, stops):
     callback = lambda intermediate_result: answer
     result = minimize(lambda x: np.cosh(x).sum(), [1, 2], method=sqp, callback=callback)
     assert (result.status == 99) is stops
+
+
+@pytest.mark.parametrize("wrong", [True, np.True_, "1", [True, 2], 1j, object()])
+def test_a_value_of_the_wrong_kind_is_refused_by_name(method, wrong):
+    takes_flags = "disp verbose iprint history vectorized textbook qp_reuse scale sparse_jacobian"
+    takes_flags += " check_derivatives trust_region trace"
+    for name in [field.name for field in fields(method._settings)] + list(SCIPY_OPTIONS):
+        if isinstance(wrong, bool | np.bool_) and name in takes_flags.split():
+            continue
+        if f"{wrong!r} {name}" in ("'1' journal", "'1' factorization_method", "[True, 2] rng"):
+            continue
+        with pytest.raises((TypeError, ValueError), match=f"Option '{name}' must be"):
+            minimize(pytest.fail, [0.0, 0.0], method=method, options={name: wrong})
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are lazy from Python 3.14 on")
+def test_a_callback_may_be_annotated_with_a_name_that_is_not_imported(method):
+    def callback(intermediate_result: OnlyForTypeCheckers):  # noqa: F821
+        raise StopIteration
+
+    assert minimize(method=method, callback=callback, **disc()).status is Status.CALLBACK
