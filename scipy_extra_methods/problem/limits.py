@@ -1,15 +1,15 @@
-"""Refusing a problem that cannot fit into the machine's memory."""
+"""Refusing a problem that cannot fit into memory."""
 
-import os
 from dataclasses import dataclass
 
 from ..matrices import is_dense
+from .memory import available_memory
 from .model import Function, Model
 
 # Dense Jacobians that a run holds at once: those of recent iterates, and working copies.
 COPIES = 30
 HESSIAN_COPIES = 10  # to make a dense one convex, scale it and factorise it
-SURELY_FITS = 2**27  # bytes
+SURELY_FITS = 2**24  # bytes
 
 
 @dataclass(frozen=True)
@@ -19,14 +19,6 @@ class Needs:
     stays_inside: bool = False  # it moves the start onto the linear rows before any call
     may_be_sparse: bool = False
     has_models: bool = False  # it keeps a dense Hessian for each output
-
-
-def physical_memory() -> float:
-    """Return the machine's memory in bytes, or infinity where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
 
 
 def refuse_if_too_large(model: Model, sizes: list[int], needs: Needs) -> None:
@@ -48,7 +40,8 @@ def refuse_if_too_large(model: Model, sizes: list[int], needs: Needs) -> None:
 def refuse_dense(n: int, rows: int, may_be_sparse: bool, squares: int = 0) -> None:
     """Raise `MemoryError` if a run with so many dense rows and square matrices could not fit."""
     needed = 8 * (COPIES * rows * n + squares * n**2)
-    if needed > SURELY_FITS and needed > physical_memory():
+    available, whose = available_memory() if needed > SURELY_FITS else (needed, "")
+    if needed > available:
         advice = (
             "Give large constraints and Hessians as sparse matrices, or `finite_diff_jac_sparsity`."
             if may_be_sparse
@@ -56,6 +49,5 @@ def refuse_dense(n: int, rows: int, may_be_sparse: bool, squares: int = 0) -> No
         )
         raise MemoryError(
             f"With {n} variables and {rows} dense rows this method needs about "
-            f"{needed / 2**30:.0f} GiB, and the machine has "
-            f"{physical_memory() / 2**30:.0f}. {advice}"
+            f"{needed / 2**30:,.2f} GiB, and {whose} {available / 2**30:,.2f}. {advice}"
         )

@@ -119,8 +119,8 @@ def test_a_banded_jacobian_takes_three_groups(central):
     ("method", "advice"), [(sqp, "finite_diff_jac_sparsity"), (filter_frames, "method=sqp")]
 )
 def test_a_problem_beyond_the_memory_is_refused_at_once(monkeypatch, method, advice):
-    monkeypatch.setattr(limits, "physical_memory", lambda: 2**33)
-    with pytest.raises(MemoryError, match=f"needs about [0-9]+ GiB.*{advice}"):
+    monkeypatch.setattr(limits, "available_memory", lambda: (2**33, "the machine has"))
+    with pytest.raises(MemoryError, match=f"needs about [0-9,.]+ GiB.*{advice}"):
         minimize(
             pytest.fail,
             np.ones(50_000),
@@ -138,7 +138,7 @@ def test_a_problem_beyond_the_memory_is_refused_at_once(monkeypatch, method, adv
     ],
 )
 def test_dense_matrices_beyond_the_memory_are_refused_before_a_step(monkeypatch, given):
-    monkeypatch.setattr(limits, "physical_memory", lambda: 2**27)
+    monkeypatch.setattr(limits, "available_memory", lambda: (2**27, "the machine has"))
     with pytest.raises(MemoryError, match="as sparse matrices"):
         minimize(square, np.ones(1500), jac=lambda x: 2 * x, method=sqp, **given)
 
