@@ -53,7 +53,7 @@ class Evidence:
         """Tell whether the models promise no more than the size of the poll explains."""
         sampler, point = self._sampler, self._point
         stretch = float((sampler.problem.scale.fine_size(point.x) / self._unit).min())
-        if stretch > STRETCH:  # the options made every poll so short that it showed only rounding
+        if stretch > STRETCH * sampler.refinement:  # so short a poll may show only rounding
             trials = sampler.evaluate(point, sampler.moves(point.x, stretch * REACH**3))
             if any(
                 t.f < point.f - LEAST_GAIN * abs(point.f) and not t.violation.any() for t in trials

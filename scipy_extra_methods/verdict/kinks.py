@@ -17,7 +17,7 @@ from ..status import Status, Stop
 from ..structure.tracer import Tracer
 from .gradient import STALLED_TOL, GradientJudge
 from .judge import Restart
-from .stationarity import CHECK, NOISE_MARGIN, VALLEY, VALUE_SHARE
+from .stationarity import CHECK, CLOSEST, NOISE_MARGIN, VALLEY, VALUE_SHARE
 
 TRACED_ERROR = 1e2 * EPS  # of a value near a kink, relative to the change over the variables' sizes
 GATHERED_ERROR = 1e-9
@@ -179,6 +179,11 @@ class KinkJudge(GradientJudge):
         point, weights = iterate.point, np.abs(iterate.multipliers)
         size = self.problem.scale.fine_size(point.x)
         terms = norm_inf((np.abs(point.gradient) + iterate.mixture.spread) * size)
+        if not strict:  # where all the slopes vanish, only the curvature gives a scale
+            nearby = self.problem.evaluate(
+                point.x + CLOSEST * self.problem.open_direction(point, CLOSEST)
+            )
+            terms = max(terms, (nearby.f - point.f) / CLOSEST if nearby.f < np.inf else 0.0)
         noise = NOISE_MARGIN * point.noise(weights)
         error = (GATHERED_ERROR if self._gathering else TRACED_ERROR) * (1 if strict else 10)
         allowed = (100 if self._gathering else 10) * tol * terms
