@@ -1,6 +1,7 @@
 """First derivatives: the user's where given, else differences as fine as the run needs."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from ..problem.limits import refuse_dense
 from ..problem.model import Function
 from ..problem.point import LinearizedPoint, Point
 from ..settings import Settings
+from ..status import Stop
 from .calibration import VISIBLE, calibrate
 from .differences import CENTRAL_STEP, FORWARD_STEP, Slopes, differentiate
 from .grouped import GroupedDifferences
@@ -138,7 +140,8 @@ class Derivatives:
         if self._unrestricted is not None and self._unrestricted[0] is point.x:
             slopes = self._unrestricted[1]
         elif point.f < np.inf:
-            slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
+            with suppress(Stop):
+                slopes = problem.evaluator.jacobian(problem.expand(point.x), self.given)
         if slopes is None or weights[self.is_differenced].any():
             return np.full(problem.free.size - problem.n, np.nan)
         used = weights.nonzero()[0]

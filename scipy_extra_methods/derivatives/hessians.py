@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array
-from ..evaluation.journal import Data, digest
+from ..evaluation.calls import Data
+from ..evaluation.identity import digest
 from ..matrices import Matrix, as_matrix, dense, is_dense, suited
 from ..problem.limits import HESSIAN_COPIES, refuse_dense
 from ..problem.model import Function
@@ -43,8 +44,13 @@ class Hessians:
             if (v := weights[evaluator.slices[k]]).any():
                 self.calls[k] += 1
                 function = evaluator.functions[k]
-                call = f"hess of {function.name}, weights {digest(v)}"
-                part = evaluator.gateway.one(call, partial(self._record, function, v), full)["hess"]
+                if isinstance(function.hess, str):
+                    part = self._differenced(k, full, v)
+                else:
+                    name = f"hess of {function.name}, weights {digest(v)}"
+                    part = evaluator.at_model(name, partial(self._record, function, v), full)[
+                        "hess"
+                    ]
                 part = part if problem.may_be_sparse else dense(part)
                 if self.calls[k] == 1 and is_dense(part):
                     refuse_dense(problem.n, 0, problem.may_be_sparse, HESSIAN_COPIES)
@@ -64,8 +70,6 @@ class Hessians:
     def _one(self, function: Function, x: Array, v: Array) -> Matrix:
         objective = function.name == "fun"
         name = "hess" if objective else f"The hess of {function.name}"
-        if isinstance(function.hess, str):
-            return self._differenced(function, x, v)
         if not objective:
             return _square(function.hess(x.copy(), v.copy()), x.size, name)
         if function.hess is not None:
@@ -73,19 +77,22 @@ class Hessians:
         products = [function.hessp(x.copy(), axis, *function.args) for axis in np.eye(x.size)]
         return v * _square([np.ravel(product) for product in products], x.size, "hessp")
 
-    def _differenced(self, function: Function, x: Array, v: Array) -> Array:
-        problem, central = self._problem, function.hess != "2-point"
+    def _differenced(self, k: int, x: Array, v: Array) -> Array:
+        problem, evaluator = self._problem, self._problem.evaluator
+        central = evaluator.functions[k].hess != "2-point"
+
+        def gradient(point: Array) -> Array:
+            if not np.isfinite(evaluator.outputs_at(point)[evaluator.slices[k]]).all():
+                return np.full(x.size, np.nan)
+            return v @ evaluator.jacobian(point, [k])[evaluator.slices[k]]
 
         def gradients(points: Array) -> Array:
-            return np.array([v @ function.jacobian(point, v.size) for point in points])
+            return np.array([gradient(point) for point in points])
 
         steps, box = np.zeros(x.size), (problem.model.lower, problem.model.upper)
         steps[problem.free] = problem.scale.fine_size(x[problem.free])
         steps *= CENTRAL_STEP if central else FORWARD_STEP
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                differentiate(gradients, x, gradients(x[None])[0], steps, box, central).first
-            )
+        return np.nan_to_num(differentiate(gradients, x, gradient(x), steps, box, central).first)
 
 
 def _square(value: Any, n: int, name: str) -> Matrix:

@@ -1,7 +1,8 @@
 """The problem as methods see it."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +38,7 @@ class Problem:
         if not needs.may_be_sparse:
             model = model.densified()
         self.model, self.evaluator = model, evaluator
-        self.qp = QPSolver(settings.qp_reuse)
+        self.qp = QPSolver(settings.qp_reuse, evaluator.gateway.check_time)
         self._seed = settings.rng
         self._template = clipped(model.x0, model.lower, model.upper) + 0.0
         self.free = model.lower < model.upper
@@ -58,6 +59,9 @@ class Problem:
             if start is not None:
                 self.x0, self._template = start + 0.0, self.expand(start + 0.0)
 
+        if needs.has_models and self.polyhedron.limits.size:
+            unit = self.scale.size(self.x0)
+            evaluator.domain = lambda x: self.polyhedron.holds(self.restrict(x), unit)
         self.rows = rows = evaluator.begin(self._template, model.constraints)
         refuse_if_too_large(model, evaluator.sizes[1:], needs)
         self.linear_bodies = self.restrict(rows.linear_bodies)
@@ -99,7 +103,7 @@ class Problem:
         full = self.expand(x)
         missed, evaluator = False, self.evaluator
         for k, maxima in enumerate(self.model.semi_infinite()):
-            needed = evaluator.gateway.one(f"grid {k}{evaluator.edition}", maxima.check, full)
+            needed = evaluator.at_model(f"grid {k}", maxima.check, full)
             missed |= needed["samples"] > maxima.samples
             maxima.samples = int(needed["samples"])
         if missed:
@@ -142,32 +146,38 @@ class Problem:
     def evaluate(self, x: Array) -> Point:
         """Evaluate every function at x, moved inside the bounds."""
         x = clipped(x, self.lower, self.upper) + 0.0  # + 0.0 ends -0.0
-        return self._point(x, self.evaluator.outputs_at(self.expand(x)))
+        return self.point_from(x, self.evaluator.outputs_at(self.expand(x)))
 
     def evaluate_all(self, points: Sequence[Array] | Array) -> list[Point]:
         """Evaluate a batch of points, which workers may share out."""
         inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]
         outputs = self.evaluator.outputs([self.expand(x) for x in inside])
-        return [self._point(x, values) for x, values in zip(inside, outputs, strict=True)]
+        return [self.point_from(x, values) for x, values in zip(inside, outputs, strict=True)]
 
     def constraints_at(self, x: Array) -> Point:
         """Return x, moved inside the bounds, with its rows' values; the objective is not called."""
         x, wanted = clipped(x, self.lower, self.upper) + 0.0, self.evaluator.everything[:-1]
-        return self._point(x, self.evaluator.outputs([self.expand(x)], wanted)[0])
+        return self.point_from(x, self.evaluator.outputs([self.expand(x)], wanted)[0])
 
     def sample(self, points: Array, wanted: Sequence[int], chosen: Mask) -> Array:
         """Return the `chosen` outputs at a stack of points, calling only the wanted functions."""
         outputs = self.evaluator.outputs([self.expand(x) for x in points], wanted)
         return np.array(outputs).reshape(len(points), -1)[:, chosen]
 
-    def seen(self) -> tuple[Array, Array, Array]:
-        """Return x, f and the rows' values at every remembered point where all are finite."""
-        cache = self.evaluator.cache
+    def seen(self, recorded: bool = False) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield stacks of x, the outputs and the rows at the points where all are finite.
+
+        These are the points in the cache and, if `recorded`, the others in the journal.
+        """
+        cache, others = self.evaluator.cache, self.evaluator.recorded() if recorded else iter(())
         full = np.frombuffer(b"".join(cache)).reshape(len(cache), -1)
         outputs = np.array(list(cache.values()))
-        finite = np.isfinite(outputs).all(axis=1)
-        full, outputs = full[finite], outputs[finite]
-        return self.restrict(full), outputs[:, 0], self.rows.values(full, outputs[:, 1:])
+        while len(full):
+            finite = np.isfinite(outputs).all(axis=1)
+            full, outputs = full[finite], outputs[finite]
+            yield self.restrict(full), outputs, self.rows.values(full, outputs[:, 1:])
+            part = list(itertools.islice(others, 100))
+            full, outputs = (np.array([item[k] for item in part]) for k in (0, 1))
 
     def inward(self, point: Point, jacobian: Array, room: Array) -> Array | None:
         """Return a short shift after which any one variable can move by `room` past no kept row."""
@@ -209,7 +219,8 @@ class Problem:
 
         return along
 
-    def _point(self, x: Array, outputs: Array) -> Point:
+    def point_from(self, x: Array, outputs: Array) -> Point:
+        """Return the point with these outputs."""
         c = self.rows.values(self.expand(x), outputs[1:])
         f = outputs.item(0)
         if not (math.isfinite(f) and all_finite(c)):

@@ -1,87 +1,169 @@
-"""The way to the user's code: workers, the journal, the time limit and floating-point rules."""
+"""The one place through which user code is called: limits, counts, journal and workers."""
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
+from ..settings import Settings
 from ..status import Status, Stop
-from .journal import Data, Journal
+from .calls import Call, Data, Values
+from .jobs import Batch, Job
+from .journal import Journal
 from .workers import Workers
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Job:
-    """Work at one point, under the caller's own numpy error handling. A worker can do it."""
-
-    work: Callable[[Array], Any]
-    errors: Mapping[str, Any]
-
-    def __call__(self, x: Array) -> Any:
-        """Do the work."""
-        with np.errstate(**self.errors):
-            return self.work(x)
+class UserStopIteration(BaseException):
+    """Carries the user's `StopIteration` past our generators, which would take it for theirs."""
 
 
 class Gateway:
-    """Runs user code at points of full length, unless the journal knows the answer."""
+    """Makes calls at points of full length, unless the journal knows the answer."""
 
-    def __init__(self, workers: Workers, journal: Journal | None, maxtime: float | None) -> None:
-        self.width, self._map, self._journal = workers.width, workers.map, journal
-        self._errors = np.geterr()
-        self._deadline = math.inf if maxtime is None else time.perf_counter() + maxtime
+    def __init__(
+        self, functions: int, settings: Settings, workers: Workers | None, journal: Journal | None
+    ) -> None:
+        self.workers, self.journal = workers, journal
+        self.width = 1 if workers is None else workers.width
+        self.calls = [0] * functions  # of each function's values, replayed ones included
+        self.maxfev = settings.evaluation_limit() or math.inf
+        self.reserved = int(self.maxfev > 1)  # for the last call, at the point returned
+        self.has_called = False  # some call was made in earnest, and not replayed
+        # Where the user's model stands: the point, the functions whose plain values were last
+        # computed there, and whether that happened in earnest.
+        self._position: bytes | None = None
+        self._current: set[int] = set()
+        self._in_earnest = False
+        self._errors, self._vectorized = np.geterr(), settings.vectorized
+        self._deadline = time.perf_counter() + (
+            math.inf if settings.maxtime is None else settings.maxtime
+        )
+        # A limit that the user wrote as `maxiter` is reported under that name.
+        self._exhausted = (
+            (Status.EVALUATION_LIMIT, "")
+            if settings.maxfev
+            else (Status.ITERATION_LIMIT, "Without `maxfev`, `maxiter` also limits evaluations.")
+        )
 
-    def call(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call user code whose result is not an evaluation, such as a callback."""
-        with np.errstate(**self._errors):
-            return function(*arguments)
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Run user code under the floating-point rules of the caller of `minimize`."""
+        try:
+            with np.errstate(**self._errors):
+                return function(*arguments)
+        except StopIteration as error:
+            raise UserStopIteration(error) from None
 
-    def one(self, call: str, work: Callable[[Array], Data], x: Array, timed: bool = False) -> Data:
-        """Do the work at one point, in this process. `call` names it in the journal."""
-        journal = self._journal
-        if journal is not None and (data := journal.take(call, x)) is not None:
-            return data
-        if timed:
-            self._check_time()
-        with np.errstate(**self._errors):
-            data = work(x)
-        if journal is not None:
-            journal.add(call, x, data)
+    def knows(self, call: Call | Values, x: Array) -> bool:
+        """Tell whether the journal would answer a call."""
+        return self.journal is not None and self.journal.has(call.name, x)
+
+    def stands_at(self, x: Array, functions: Sequence[int], in_earnest: bool) -> bool:
+        """Tell whether the last calls were plain ones of these functions at x."""
+        return (
+            self._position == x.tobytes()
+            and self._current.issuperset(functions)
+            and (self._in_earnest or not in_earnest)
+        )
+
+    def check_time(self) -> None:
+        """Stop the run if `maxtime` has passed, from wherever long work is done."""
+        # A replay costs nothing, and may go on to the end of the journal.
+        if time.perf_counter() > self._deadline and self.has_called and self.calls[0]:
+            raise Stop(Status.TIME_LIMIT)
+
+    def one(self, call: Call | Values, x: Array, replay: bool = True) -> Data:
+        """Make a call at one point, in this process."""
+        if call.cost and self.calls[0] + call.cost > self.maxfev - self.reserved:
+            raise Stop(*self._exhausted)
+        journal = self.journal
+        data = journal.take(call.name, x) if journal is not None and replay else None
+        in_earnest = data is None
+        if data is None:
+            self._start()
+            data = self.run(call, x)
+            if journal is not None:
+                journal.add(call.name, x, data)
+        if (position := x.tobytes()) != self._position:
+            self._position, self._current, self._in_earnest = position, set(), True
+        if counted := self._count(call, data):
+            if type(call) is Call:  # a traced call leaves traced values behind
+                self._current = set()
+            else:
+                whole = self._current.issubset(counted)
+                self._in_earnest = in_earnest and (whole or self._in_earnest)
+                self._current.update(counted)
         return data
 
     def many(
-        self,
-        call: str,
-        work: Callable[[Array], Data],
-        points: Sequence[Array],
-        together: Callable[[Array], list[Data]] | None = None,
-    ) -> Iterator[Data]:
-        """Do the work at each point, by the workers or all `together`; yield results in order."""
-        if len(points) < 2 or (self._map is map and together is None):
-            yield from (self.one(call, work, x, timed=True) for x in points)
-            return
-        journal, fresh = self._journal, None
-        known = [None if journal is None else journal.take(call, x) for x in points]
-        missing = [x for x, data in zip(points, known, strict=True) if data is None]
-        for x, data in zip(points, known, strict=True):
-            if data is None:
-                if fresh is None:
-                    self._check_time()
-                    if together is not None and self._map is map:
-                        fresh = iter(self.call(together, np.array(missing)))
-                    else:
-                        fresh = iter(self._map(Job(work, self._errors), missing))
-                data = next(fresh)
-                if journal is not None:
-                    journal.add(call, x, data)
-            yield data
+        self, call: Call | Values, points: Sequence[Array], exclusive: bool = False
+    ) -> Iterator[tuple[int, Data]]:
+        """Make a call at each point, and yield its index and its data in the points' order.
 
-    def _check_time(self) -> None:
-        if time.perf_counter() > self._deadline:
+        If a limit ends the batch, what was finished is yielded before the run stops. With
+        `exclusive`, threads make their calls one at a time, for they share a model.
+        """
+        together = self._vectorized and isinstance(call, Values)
+        if len(points) < 2 or (self.workers is None and not together):
+            for index, x in enumerate(points):
+                yield index, self.one(call, x)
+            return
+        left = (self.maxfev - self.reserved - self.calls[0]) / call.cost if call.cost else math.inf
+        allowed = points if len(points) <= left else points[: max(int(left), 0)]
+        done: dict[int, Data] = {}
+        for index, x in enumerate(allowed if self.journal is not None else ()):
+            if self.journal and (data := self.journal.take(call.name, x)) is not None:
+                done[index] = data
+        missing = {index: x for index, x in enumerate(allowed) if index not in done}
+        self._position = None
+        try:
+            if missing and time.perf_counter() <= self._deadline:
+                self.has_called = True
+                self._share_out(call, missing, exclusive, done)
+        finally:
+            for data in done.values():
+                self._count(call, data)
+        yield from sorted(done.items())
+        if len(done) < len(points):
+            raise Stop(Status.TIME_LIMIT) if len(done) < len(allowed) else Stop(*self._exhausted)
+
+    def _start(self) -> None:
+        if self.calls[0] and time.perf_counter() > self._deadline:  # a run has at least one value
             raise Stop(Status.TIME_LIMIT)
+        self.has_called = True
+
+    def _count(self, call: Call | Values, data: Data) -> Sequence[int]:
+        counted = call.counted(data)
+        for k in counted:
+            self.calls[k] += 1
+        return counted
+
+    def _share_out(
+        self, call: Call | Values, points: dict[int, Array], exclusive: bool, done: dict[int, Data]
+    ) -> None:
+        """Put the data at each point into `done`, and into the journal, as soon as it is there."""
+
+        def record(index: int, data: Data) -> None:
+            done[index] = data
+            if self.journal is not None:
+                self.journal.add(call.name, points[index], data)
+
+        if self.workers is None:
+            assert isinstance(call, Values)
+            results = self.run(call.together, np.array(list(points.values())))
+            for index, data in zip(points, results, strict=True):
+                record(index, data)
+            return
+        # Workers elsewhere share no clock with us but the time of day.
+        deadline = time.time() + (self._deadline - time.perf_counter())
+        with closing(Batch(record, exclusive)) as batch:
+            self.workers.run(Job(call, self._errors, deadline, batch), list(points.items()), batch)
+        if isinstance(batch.error, StopIteration):
+            raise UserStopIteration(batch.error)
+        if batch.error is not None:
+            raise batch.error

@@ -1,50 +1,72 @@
 """The file that keeps every evaluation. ``docs/journal.md`` describes its format."""
 
 import hashlib
+import io
 import json
 import math
 import os
-import sys
 import time
-from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from types import SimpleNamespace
-from typing import Any
+from array import array
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..problem.model import Function, Model
+from ..problem.model import Model
+from .calls import Data
+from .identity import differences, identity, summary
+from .lock import open_locked
 
 FORMAT, VERSION = "scipy_extra_methods journal", 1
-OPTIONAL = "other args"  # a header may lack this key
-DEEPEST = 6  # containers within containers, among args
 SYNC_SECONDS = 1.0  # records reach the system at once, and the disk this soon after the last did
-
-Data = dict[str, Any]  # arrays and sparse matrices, by name
+START, DATA = b'{"call":"', b',"data":'  # a record, as we write it, begins and goes on so
+LONGEST_HEADER = 2**26  # bytes
 
 
 class Journal:
-    """Gives back the records that a file holds, and appends new ones. It never removes a byte."""
+    """Gives back the records that a file holds, and appends new ones. It never removes a byte.
 
-    def __init__(self, path: str, model: Model) -> None:
+    Only an index stays in memory: for each record a hash of its call and x, and its place.
+    """
+
+    def __init__(self, path: str, model: Model, any_start: bool = False) -> None:
         self._path, self._synced = path, -math.inf
-        self._known: defaultdict[tuple[str, bytes], deque[Data]] = defaultdict(deque)
-        self._file = open(path, "a+b", buffering=0)  # noqa: SIM115  (closed by `close`)
         try:
-            self._lock()
-            self._read({"format": FORMAT, "version": VERSION, "problem": _description(model)})
+            self._file = open_locked(path)
+        except BlockingIOError:
+            raise RuntimeError(
+                f"The journal {path} is in use by another run. Give each run its own file."
+            ) from None
+        reader = io.BufferedReader(self._file, 2**20)
+        try:
+            reader.seek(0)
+            ending = self._check_header(reader, model, any_start)
+            ending += self._index(reader)
+            reader.detach()
+            self._write(ending)
         except BaseException:
             self._file.close()
             raise
 
+    def has(self, call: str, x: Array) -> bool:
+        """Tell whether `take` would give a record."""
+        return self._find(call, x) is not None
+
     def take(self, call: str, x: Array) -> Data | None:
         """Return the earliest record of a call at x that has not been given back yet."""
-        waiting = self._known.get((call, x.tobytes()))
-        return waiting.popleft() if waiting else None
+        if (found := self._find(call, x)) is None:
+            return None
+        self._taken[found[0]] = True
+        return found[1]
+
+    def left(self, calls: list[str]) -> Iterator[tuple[Array, Data]]:
+        """Yield x and the data for the records of some calls that have not been given back."""
+        for slot in np.flatnonzero(~self._taken).tolist():
+            record = self._record(slot)
+            if record.get("call") in calls:
+                yield _decoded(record["x"]), _data(record)
 
     def add(self, call: str, x: Array, data: Data) -> None:
         """Append a record."""
@@ -55,32 +77,13 @@ class Journal:
         """Release the file."""
         self._file.close()
 
-    def _lock(self) -> None:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                self._file.seek(0)
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise RuntimeError(
-                f"The journal {self._path} is in use by another run. Give each run its own file."
-            ) from None
-
-    def _read(self, header: dict[str, Any]) -> None:
-        self._file.seek(0)
-        content, first = (
-            self._file.read(os.fstat(self._file.fileno()).st_size) or b"",
-            _line(header),
-        )
-        if first.startswith(content):  # new, or cut off within its first line
-            self._write(first[len(content) :])
-            return
-        found, *records = map(_parsed, content.split(b"\n"))
+    def _check_header(self, reader: BinaryIO, model: Model, any_start: bool) -> bytes:
+        """Raise unless the file is this problem's journal; return what its first line lacks."""
+        header = {"format": FORMAT, "version": VERSION, "problem": summary(model)}
+        line, ours = reader.readline(LONGEST_HEADER), _line(header | {"data": identity(model)})
+        if ours.startswith(line):  # the same, or new, or cut off within its first line
+            return ours[len(line) :]
+        found = _parsed(line)
         if found.get("format") != FORMAT:
             raise ValueError(
                 f"The journal {self._path} is some other kind of file. Give another path."
@@ -90,21 +93,45 @@ class Journal:
                 f"The journal {self._path} has version {found.get('version')}. Upgrade "
                 "scipy_extra_methods to read it."
             )
-        if differing := [
-            key
-            for key, value in header["problem"].items()
-            if found.get("problem", {}).get(key, value if key == OPTIONAL else None) != value
-        ]:
+        if differing := differences(model, found, any_start):
             raise ValueError(
                 f"The journal {self._path} belongs to another problem: it differs in "
-                f"{' and '.join(differing)}. Give another path."
+                f"{' and '.join(differing[:5])}. Give another path."
             )
-        for record in records:
-            if record.keys() >= {"call", "x", "data"}:  # any other line was cut off
-                data = {name: _decoded(value) for name, value in record["data"].items()}
-                self._known[record["call"], _decoded(record["x"]).tobytes()].append(data)
-        if not content.endswith(b"\n"):
-            self._write(b"\n")
+        return b"" if line.endswith(b"\n") else b"\n"
+
+    def _index(self, reader: BinaryIO) -> bytes:
+        """Note where each record lies; return the newline that the last one may lack."""
+        entries, place, line = array("q"), reader.tell(), b"\n"
+        for line in reader:
+            if line.startswith(START) and (end := line.find(DATA)) > 0:
+                entries.extend((_hash(line[:end]), place, len(line)))
+            elif line.startswith(b"{") and (record := _whole(line)):  # saved again by some tool
+                entries.extend((_key(record["call"], _decoded(record["x"])), place, len(line)))
+            place += len(line)
+        table = np.frombuffer(entries, np.int64).reshape(-1, 3)
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        self._keys, self._places = table[:, 0].copy(), table[:, 1:]
+        self._taken = np.zeros(len(table), bool)
+        return b"" if line.endswith(b"\n") else b"\n"
+
+    def _find(self, call: str, x: Array) -> tuple[int, Data] | None:
+        if not self._keys.size:
+            return None
+        key = _key(call, x)
+        for slot in range(self._keys.searchsorted(key), self._keys.searchsorted(key, "right")):
+            record = {} if self._taken[slot] else self._record(slot)
+            if record.get("call") == call and np.array_equal(_decoded(record["x"]), x):
+                return slot, _data(record)
+        return None
+
+    def _record(self, slot: int) -> dict[str, Any]:
+        place, length = self._places[slot].tolist()
+        self._file.seek(place)
+        line = b""
+        while len(line) < length and (part := self._file.read(length - len(line))):
+            line += part
+        return _whole(line)
 
     def _write(self, text: bytes) -> None:
         try:
@@ -121,59 +148,22 @@ class Journal:
             ) from error
 
 
-def digest(*items: Any) -> str:
-    """Return a short hash of numbers, arrays and sparse matrices."""
-    hasher = hashlib.sha256()
-    for item in items:
-        parts = (*item.nonzero(), item.data[item.data != 0]) if sparse.issparse(item) else (item,)
-        for part in parts:
-            hasher.update(repr(np.shape(part)).encode() + np.asarray(part, "<f8").tobytes())
-    return hasher.hexdigest()[:16]
+def _key(call: str, x: Array) -> int:
+    return _hash(_line({"call": call, "x": _encoded(x)}).removesuffix(b"}\n"))
 
 
-def _description(model: Model) -> dict[str, Any]:
-    def numbers(args: tuple[Any, ...]) -> list[Any]:
-        arrays = (arg for arg in args if isinstance(arg, int | float | np.ndarray | np.number))
-        return [arg for arg in arrays if np.asarray(arg).dtype.kind in "fiub"]
-
-    functions = [
-        model.objective,
-        *(c.body for c in model.constraints if isinstance(c.body, Function)),
-    ]
-    bodies = [
-        numbers(c.body.args) if isinstance(c.body, Function) else [c.body]
-        for c in model.constraints
-    ]
-    return {
-        "x0": digest(model.x0),
-        "bounds": digest(model.lower, model.upper),
-        "args": digest(*numbers(model.objective.args)),
-        "constraints": [
-            digest(c.lower, c.upper, *body)
-            for c, body in zip(model.constraints, bodies, strict=True)
-        ],
-        OPTIONAL: digest(*_contents([function.args for function in functions], DEEPEST)),
-    }
+def _hash(text: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little", signed=True)
 
 
-def _contents(item: Any, depth: int) -> Iterator[Any]:
-    """Yield as numbers all the plain data in an item. Other objects may differ between runs."""
-    if isinstance(item, str):
-        yield list(item.encode(errors="replace"))
-    elif isinstance(item, SimpleNamespace) or (is_dataclass(item) and not isinstance(item, type)):
-        names = vars(item) if isinstance(item, SimpleNamespace) else [f.name for f in fields(item)]
-        yield from _contents({name: getattr(item, name, None) for name in names}, depth)
-    elif isinstance(item, Mapping) and depth:
-        yield from _contents([item[key] for key in item], depth)
-    elif isinstance(item, list | tuple) and depth:
-        for part in item:
-            yield from _contents(part, depth - 1)
-    elif sparse.issparse(item):
-        yield sparse.csr_array(item)
-    elif isinstance(item, int | float) or hasattr(item, "__array__"):
-        with suppress(TypeError, ValueError, RuntimeError):  # as for a tensor on a device
-            if (array := np.asarray(item)).dtype.kind in "fiub":
-                yield array
+def _whole(line: bytes) -> dict[str, Any]:
+    """Return the record on a line, or nothing if it was cut off."""
+    record = _parsed(line)
+    return record if record.keys() >= {"call", "x", "data"} else {}
+
+
+def _data(record: dict[str, Any]) -> Data:
+    return {name: _decoded(value) for name, value in record["data"].items()}
 
 
 def _line(record: dict[str, Any]) -> bytes:

@@ -82,7 +82,7 @@ class Run:
         if (
             self._callback
             and not first
-            and self.problem.evaluator.call(self._callback, self._state(point))
+            and self.problem.evaluator.gateway.run(self._callback, self._state(point))
         ):
             raise Stop(Status.CALLBACK)
 
@@ -90,7 +90,9 @@ class Run:
         """Return how much of its nearest limit the run has used."""
         evaluator, seconds = self.problem.evaluator, time.perf_counter() - self.began
         spent = seconds / self.settings.maxtime if self.settings.maxtime else 0.0
-        return max(self.nit / max(self._maxiter, 1), evaluator.calls[0] / evaluator.maxfev, spent)
+        return max(
+            self.nit / max(self._maxiter, 1), evaluator.calls[0] / evaluator.gateway.maxfev, spent
+        )
 
     def _state(self, point: Point) -> OptimizeResult:
         maxcv = largest(point.violation)

@@ -1,7 +1,7 @@
 """The object that a user passes as ``method=``."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import all_finite
 from ..derivatives.problem import Problem
-from ..evaluation.evaluator import Evaluator
-from ..evaluation.gateway import Gateway
+from ..evaluation.evaluator import Evaluator, Resized
+from ..evaluation.gateway import Gateway, UserStopIteration
 from ..evaluation.journal import Journal
 from ..evaluation.workers import workers_for
+from ..problem.model import Model
 from ..settings import Settings
 from ..verdict.judge import Judge
-from .callback import adapt_callback
+from .callback import Callback, adapt_callback
 from .driver import Run
 from .options import read_options
 from .result import best_so_far, not_started, result_of
@@ -62,24 +63,34 @@ class Method:
         """Minimise `fun`; `scipy.optimize.minimize` documents the arguments."""
         settings = read_options(self._settings, options)
         model = translate(fun, x0, args, (jac, hess, hessp), bounds, constraints)
-        observer = adapt_callback(callback)
-        if settings.warm_start is not None:
-            model = restarted(model, settings.warm_start["x"])
+        try:
+            return self._minimize(model, settings, adapt_callback(callback))
+        except UserStopIteration as carrier:
+            error = carrier.args[0]
+        raise error
+
+    def _minimize(
+        self, given: Model, settings: Settings, observer: Callback | None
+    ) -> OptimizeResult:
+        warm = settings.warm_start is not None
+        model = restarted(given, settings.warm_start["x"]) if warm else given
         if not all_finite(np.clip(model.x0, model.lower, model.upper)):
             return not_started(model, self.__name__)
         model = model.vectorized() if settings.vectorized else model
         with ExitStack() as stack:
             workers, journal = stack.enter_context(workers_for(settings.workers, model)), None
             if settings.journal is not None:
-                journal = stack.enter_context(closing(Journal(settings.journal, model)))
-            evaluator = Evaluator(model, settings, Gateway(workers, journal, settings.maxtime))
+                journal = stack.enter_context(closing(Journal(settings.journal, given, warm)))
+            evaluator = Evaluator(model, Gateway(len(model.functions), settings, workers, journal))
             # Overflow and NaN are expected in here; the gateway gives user code its own rules.
             stack.enter_context(np.errstate(all="ignore"))
             run = None
             try:
-                problem = Problem(model, settings, evaluator, self._judge.needs)
-                run = Run(self._judge(problem, settings), observer)
-                return result_of(run, run.drive(self._iterate), self.__name__)
+                while True:
+                    with suppress(Resized):
+                        problem = Problem(model, settings, evaluator, self._judge.needs)
+                        run = Run(self._judge(problem, settings), observer)
+                        return result_of(run, run.drive(self._iterate), self.__name__)
             except KeyboardInterrupt as interrupt:
                 interrupt.result = run and best_so_far(run, self.__name__)  # type: ignore[attr-defined]
                 raise

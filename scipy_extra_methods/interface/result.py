@@ -44,6 +44,9 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
     problem, evaluator = run.problem, run.problem.evaluator
     point = run.judge.final_point(stop.status)
     x, maxcv = problem.expand(point.x).copy(), largest(point.violation)
+    stop = run.judge.leave_model_at(point, stop)
+    derivative_fields = _derivative_fields(problem, run.judge.derivatives_at(point))
+    worst_t = [_worst_t(problem, k, x) for k in range(len(problem.model.semi_infinite()))]
     bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
     result = OptimizeResult(
         _verdict(
@@ -59,7 +62,7 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         njev=problem.derivatives.count,
         maxcv=maxcv,
         noise=float(problem.derivatives.noise[0]),
-        **_derivative_fields(problem, run.judge.derivatives_at(point)),
+        **derivative_fields,
         **run.judge.extra_fields(),
         nqp=problem.qp.count,
         nqp_reused=problem.qp.reused,
@@ -76,15 +79,8 @@ def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
         constr_nhev=_counts(problem, problem.hessians.calls),
         execution_time=time.perf_counter() - run.began,
     )
-    if semi_infinite := problem.model.semi_infinite():
-        result.update(
-            worst_t=[
-                float(
-                    evaluator.gateway.one(f"worst t {k}{evaluator.edition}", maxima.worst, x)["t"]
-                )
-                for k, maxima in enumerate(semi_infinite)
-            ]
-        )
+    if worst_t:
+        result.update(worst_t=worst_t)
     if run.settings.history:
         result.update(history=run.history)
     run.progress.summary(result)
@@ -106,6 +102,15 @@ def best_so_far(run: Run, method: str) -> OptimizeResult | None:
         nfev=run.problem.evaluator.calls[0],
         method=method,
     )
+
+
+def _worst_t(problem: Problem, k: int, x: Array) -> float:
+    """Return where a semi-infinite constraint is tightest, or NaN if a limit forbids the call."""
+    try:
+        work = problem.model.semi_infinite()[k].worst
+        return float(problem.evaluator.at_model(f"worst t {k}", work, x)["t"])
+    except Stop:
+        return np.nan
 
 
 def _details(run: Run, point: Point) -> Details:

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, Nonl
 
 from ..arrays import Array, all_finite, as_floats
 from ..matrices import Matrix, as_matrix, is_dense, is_finite
-from ..problem.model import Constraint, Function, Model
+from ..problem.model import Constraint, Function, Model, ValueWithGradient
 from ..problem.semi_infinite import CellMaxima, SemiInfiniteConstraint
 
 NO_LIMIT = 1e20  # a limit this large stands for infinity
@@ -30,6 +30,11 @@ def translate(
         raise ValueError("x0 is empty: there must be at least one variable.")
     args = args if isinstance(args, tuple) else (args,)
     jac, hess, hessp = derivatives
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        fun, jac = vars(fun)["fun"], True  # as the user wrote it
+    if jac is True:
+        fun = ValueWithGradient(fun)
+        jac = fun.gradient
     if not (hessp is None or callable(hessp)):
         raise TypeError(f"hessp must be callable, not {type(hessp).__name__}.")
     second = _hessian(hess, "hess"), hessp if hess is None else None

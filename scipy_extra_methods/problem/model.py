@@ -11,6 +11,38 @@ from ..matrices import Matrix, as_matrix, dense, is_dense
 from .semi_infinite import CellMaxima
 
 
+class TruthValueError(TypeError):
+    """A constraint returned True or False in place of a margin."""
+
+
+class ValueWithGradient:
+    """The objective of ``jac=True``, which returns both.
+
+    scipy's own wrapper skips a call at the x of the last one, so that calls could not be counted.
+    Here the gradient is that of the last call, which is the only point where it is asked for.
+    """
+
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self.fun, self._gradient = fun, None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        """Return the value, and keep the gradient."""
+        pair = self.fun(x, *args)
+        try:
+            value, self._gradient = pair[0], pair[1]
+        except (TypeError, IndexError):
+            message = f"With jac=True, fun must return a value and a gradient, not {pair!r:.60}."
+            raise TypeError(message) from None
+        return value
+
+    def gradient(self, x: Array, *args: Any) -> Any:
+        """Return the gradient of the last call."""
+        return self._gradient
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueWithGradient, (self.fun,)
+
+
 @dataclass(frozen=True)
 class Function:
     """The objective or a nonlinear constraint."""
@@ -24,6 +56,11 @@ class Function:
     vectorized: bool = False  # `fun` takes a point in each column
     sparsity: Any = None  # where the Jacobian may be nonzero, as a sparse matrix
     margin: bool = False  # its values are compared with zero, so truth values are a mistake
+
+    @property
+    def plain(self) -> Callable[..., Any]:
+        """The callable that the user gave."""
+        return self.fun.fun if isinstance(self.fun, ValueWithGradient) else self.fun
 
     @property
     def has_hessian(self) -> bool:
@@ -40,7 +77,7 @@ class Function:
         if type(values) is float or type(values) is np.float64:  # the commonest, and the quickest
             return np.array((values,))
         if self.margin and (type(values) is bool or getattr(values, "dtype", None) == np.bool_):
-            raise TypeError(
+            raise TruthValueError(
                 f"{self.name} returned True or False, but must return a number: for "
                 "a <= b give b - a, and for a == b give a - b."
             )
@@ -105,6 +142,12 @@ class Model:
     lower: Array
     upper: Array
     has_bounds: bool
+
+    @property
+    def functions(self) -> list[Function]:
+        """The objective, and then the nonlinear constraints."""
+        bodies = (c.body for c in self.constraints)
+        return [self.objective, *(body for body in bodies if isinstance(body, Function))]
 
     def vectorized(self) -> "Model":
         """Return the model with its functions marked as taking a point in each column."""

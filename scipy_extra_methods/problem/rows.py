@@ -94,6 +94,11 @@ class Rows:
             ) * ~self.marked[self.linear]
         return bool((excess[self.kept] <= 0).all())
 
+    def allow_linear(self, x: Array) -> bool:
+        """Tell whether x satisfies the linear rows that the user has marked."""
+        unknown = np.full(self.body_count - self.linear_bodies.shape[0], np.nan)
+        return bool((self.values(x, unknown)[self.marked & self.linear] <= 0).all())
+
     def per_body(self, multipliers: Array) -> Array:
         """Gather the rows' multipliers: negative at a lower limit, positive at an upper one."""
         return np.bincount(self.source, self.sign * multipliers, self.body_count).astype(float)

@@ -67,7 +67,7 @@ class CellMaxima:
     """
 
     def __init__(self, given: SemiInfiniteConstraint, cells: int, name: str) -> None:
-        self._fun, self._jac, self.name = given.fun, given.jac, name
+        self.given, self.name = given, name
         self._edges = np.linspace(*given.interval, cells + 1)
         sides = [
             (s, limit) for s, limit in ((1.0, given.ub), (-1.0, given.lb)) if np.isfinite(limit)
@@ -141,7 +141,7 @@ class CellMaxima:
     def _at(self, x: Array, t: Array, slopes: bool = False) -> Array:
         """Call `fun`, or `jac`, at an array of t."""
         function, flat, width = (
-            self._jac if slopes else self._fun,
+            self.given.jac if slopes else self.given.fun,
             t.ravel(),
             x.size if slopes else 1,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Indices, as_floats
-from ..evaluation.journal import Data
+from ..evaluation.calls import Data
 from ..problem.model import Function
 from . import kinks as _rules  # noqa: F401  (registers them)
 from .tape import Tape
@@ -35,7 +35,7 @@ class TracedCall:
         try:
             traced = TracedArray(tape, x[:, None].copy() if self.function.vectorized else x.copy())
             with np.errstate(all="ignore"):  # a piece may be undefined where it is not taken
-                result = lifted(self._value(traced))
+                result = lifted(self.function.fun(traced, *self.function.args))
             values = as_floats(plain(result), self.function.name).ravel()
         except Declared as error:
             raise error.args[0] from None
@@ -64,12 +64,6 @@ class TracedCall:
             data["tangents"] = sparse.csr_array(sparse.vstack(blocks))
             data["chosen"] = np.concatenate([m.chosen for m in tape.maxima])
         return data
-
-    def _value(self, x: TracedArray) -> Any:
-        fun, args = self.function.fun, self.function.args
-        if type(fun).__name__ == "MemoizeJac":  # scipy's cache for jac=True would drop the tracing
-            return fun.fun(x, *args)[0]  # type: ignore[attr-defined]
-        return fun(x, *args)
 
 
 class Call:

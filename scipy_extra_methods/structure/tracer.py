@@ -9,7 +9,9 @@ from scipy import sparse
 from ..arrays import TINY, Array, Indices, all_finite, clipped, norm_inf
 from ..derivatives.differences import CENTRAL_STEP, differentiate
 from ..derivatives.problem import Problem
-from ..evaluation.journal import digest
+from ..evaluation.calls import Call as Work
+from ..evaluation.identity import digest
+from ..matrices import selection
 from ..problem.point import Point
 from .calls import Call, TracedCall
 from .model import Kinks
@@ -108,7 +110,7 @@ class Tracer:
         )
         name = f"{'exact ' * exact}pieces {digest(anchor, *choices)} of {work.function.name}"
         if self.is_free(k) and not exact:
-            results = [evaluator.gateway.one(name, work, x) for x in full]
+            results = [evaluator.gateway.one(Work(name, work), x) for x in full]
         else:
             results = evaluator.beside(k, name, work, full)
         vectors = np.full((len(full), call.vector.size), np.nan)
@@ -160,7 +162,9 @@ class Tracer:
     def _joined(self, parts: list[tuple[int, Call, Array, Any]]) -> Kinks:
         evaluator, rows, calls = self._evaluator, self._problem.rows, [part[1] for part in parts]
         effects = [
-            sparse.eye(evaluator.output_count, call.outputs, -evaluator.slices[k].start)
+            selection(
+                evaluator.output_count, np.arange(evaluator.output_count)[evaluator.slices[k]]
+            )
             @ tangents[: call.outputs]
             for k, call, _, tangents in parts
         ]

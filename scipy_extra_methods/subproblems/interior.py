@@ -1,6 +1,7 @@
 """The calls to cvxopt, whose answers serve as guesses at the active set."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import cvxopt
@@ -77,7 +78,8 @@ def _solve(
         system.hessian * (length / force),
     )
     if isinstance(system, LargeSystem):
-        p, g, a, kktsolver = structured(hessian, RIDGE, system.rows, exact, layout)
+        p, g, a, factorise = structured(hessian, RIDGE, system.rows, exact, layout)
+        kktsolver: Any = partial(_in_time, system, factorise)
     else:
         p, g, a, exact = _whole(hessian, system.rows, exact, layout)
         kktsolver = "ldl" if options is FINE else None
@@ -105,6 +107,11 @@ def _solve(
     row_state[above[held[n : n + above.size] == 0]] = 1
     row_state[below[held[n + above.size :] == 0]] = -1
     return ActiveSet(values, np.concatenate((held[:n], row_state)))
+
+
+def _in_time(system: LargeSystem, factorise: Any, scaling: Any) -> Any:
+    system.check_time()
+    return factorise(scaling)
 
 
 def _whole(

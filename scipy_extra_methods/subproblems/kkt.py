@@ -1,6 +1,7 @@
 """The scaled optimality conditions of a QP, and their exact solution on an active set."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,16 @@ class ActiveSet(NamedTuple):
     state: Indices
 
 
-def conditions(qp: QP) -> "KKTSystem":
-    """Return the conditions of a QP, in the form that suits its size."""
+def conditions(qp: QP, check_time: Callable[[], None] = lambda: None) -> "KKTSystem":
+    """Return the conditions of a QP, in the form that suits its size.
+
+    `check_time` is called at once, and before each large factorisation. It may raise.
+    """
+    check_time()
     small = (
         qp.gradient.size + qp.limits.size <= LARGE and is_dense(qp.rows) and is_dense(qp.hessian)
     )
-    return SmallSystem(qp) if small else LargeSystem(qp)
+    return SmallSystem(qp) if small else LargeSystem(qp, check_time)
 
 
 class KKTSystem(ABC):
@@ -209,8 +214,9 @@ class LargeSystem(KKTSystem):
     regularisations = (1e-14, 1e-9)  # long chains of rows are nearly dependent
     most_exchanges = 20
 
-    def __init__(self, qp: QP) -> None:
+    def __init__(self, qp: QP, check_time: Callable[[], None]) -> None:
         super().__init__(qp)
+        self.check_time = check_time
         x_unit = self.unit[: self.n]
         self.hessian = scaled(qp.hessian, x_unit, x_unit)
         self.rows = scaled(qp.rows, self.unit[self.n :], x_unit)
@@ -234,6 +240,7 @@ class LargeSystem(KKTSystem):
         return np.where(diagonal, diagonal, largest(diagonal) or 1.0)
 
     def _factorised(self, free: Indices, regularisation: float) -> Solver:
+        self.check_time()
         factors = self._factors.get(regularisation)
         solve = (factors and factors.updated(free)) or self._refactorised(free, regularisation)
         signs = np.where(free < self.n, 1.0, -1.0)

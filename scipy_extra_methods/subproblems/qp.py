@@ -1,10 +1,11 @@
 """The one way that a method solves a QP or an LP."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array, Indices, Mask, clipped
-from ..matrices import SMALL, diagonal_matrix
+from ..matrices import SMALL, diagonal_matrix, selection
 from . import interior
 from .kkt import ActiveSet, KKTSystem, conditions
 from .programme import QP, QPSolution
@@ -24,8 +25,8 @@ class QPSolver:
     the KKT check passes; otherwise cvxopt is called again.
     """
 
-    def __init__(self, reuse: bool = True) -> None:
-        self.reuse = reuse
+    def __init__(self, reuse: bool = True, check_time: Callable[[], None] = lambda: None) -> None:
+        self.reuse, self._check_time = reuse, check_time
         self.count = 0
         self.reused = 0
         self._cvxopt_calls = 0
@@ -62,7 +63,7 @@ class QPSolver:
         The solution's x goes on with the violations.
         """
         columns = (
-            sparse.csr_array(-sparse.eye(soft.size, format="csr")[:, soft])
+            -selection(soft.size, soft.nonzero()[0])
             if soft.size**2 > SMALL
             else -np.eye(soft.size)[:, soft]
         )
@@ -82,7 +83,7 @@ class QPSolver:
         return self.solve(QP(diagonal_matrix(weights), -weights * x, rows, limits, equality, *box))
 
     def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
-        system = conditions(qp)
+        system = conditions(qp, self._check_time)
         if self.reuse and (self._cvxopt_calls or self._warm):
             found = system.polish(system.equalities_only() if state is None else state)
             if found is not None:

@@ -53,6 +53,10 @@ class Feasibility:
         allowed = np.maximum(allowed, np.minimum(noise, NOISIEST * self.sizes()))
         return allowed if self._ctol is None else np.minimum(allowed, self._ctol)
 
+    def excusable(self) -> Array:
+        """Return the largest violation of each row that any tolerance or noise could excuse."""
+        return np.maximum(self.tolerance(False), NOISIEST * self.sizes())
+
     def _without_noise(self, strict: bool) -> Array:
         relative, absolute = AIMED_AT if strict else ACCEPTED
         allowed = np.minimum(relative * self.sizes(), absolute)
@@ -72,16 +76,16 @@ class Feasibility:
         """Return the length of the violations, each in units of its row's size."""
         return np.linalg.norm(violation / (self.sizes() + TINY), axis=-1)
 
-    def best_seen(self, strict: bool = False) -> Point | None:
+    def best_seen(self, strict: bool = False, recorded: bool = False) -> Point | None:
         """Return the feasible point of least value among all evaluated, or the least infeasible."""
-        problem = self._problem
-        x, f, c = problem.seen()
-        if not f.size:
-            return None
-        violation = problem.rows.violation(c)
-        feasible = (violation <= self.tolerance(strict)).all(axis=1)
-        order = np.lexsort((f, np.where(feasible, 0.0, self.distance(violation))))
-        return problem.evaluate(x[order[0]])
+        problem, leaders = self._problem, []
+        for x, outputs, c in problem.seen(recorded):
+            violation = problem.rows.violation(c)
+            feasible = (violation <= self.tolerance(strict)).all(axis=1)
+            distance = np.where(feasible, 0.0, self.distance(violation))
+            for k in np.lexsort((outputs[:, 0], distance))[:1]:
+                leaders.append((distance[k], problem.point_from(x[k].copy(), outputs[k].copy())))
+        return min(leaders, key=lambda pair: (pair[0], pair[1].f))[1] if leaders else None
 
     def conflict(self, point: LinearizedPoint) -> tuple[Indices, Array] | None:
         """Return the rows that cannot hold together near a point, with weights that prove it."""

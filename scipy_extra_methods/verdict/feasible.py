@@ -37,6 +37,12 @@ class FeasibleJudge(GradientJudge):
         inside = self.problem.polyhedron.holds(point.x, self.problem.scale.size(point.x))
         return super().afresh(point) if point.x is self.point.x or (better and inside) else None
 
+    def remarks(self) -> list[str]:
+        """Say if the objective had to be called at infeasible points."""
+        if not self.problem.evaluator.order.constraints.reads:
+            return []
+        return ["The constraints read the state of `fun`, so it was called at infeasible points."]
+
     def final_point(self, status: Status) -> Point:
         """Return the best point seen, unless only the tolerances make it feasible."""
         best = super().final_point(status)

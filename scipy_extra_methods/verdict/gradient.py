@@ -3,6 +3,7 @@
 import copy
 import math
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -175,7 +176,8 @@ class GradientJudge(Judge[Iterate]):
             and point.f < math.inf
             and not (problem.n and problem.derivatives.differenced)
         ):
-            found = problem.derivatives.given_only(point)
+            with suppress(Stop):
+                found = problem.derivatives.given_only(point)
         if found is None:
             found = problem.derivatives.unknown(point)
         if last is None:

@@ -17,7 +17,7 @@ from ..problem.point import LinearizedPoint, Point
 from ..problem.warm import WarmStart
 from ..settings import Settings
 from ..status import Status, Stop
-from .feasibility import Feasibility
+from .feasibility import NOISE_MARGIN, Feasibility
 
 T = TypeVar("T")
 
@@ -25,6 +25,7 @@ DIVERGED = 1e15  # a variable has grown by this factor: its start is lost in its
 OUTGROWN = 1e6  # or by this: what the method has learnt no longer fits
 # Relative moves from a start where a function fails; just beside it, slopes are often extreme.
 NUDGES = (0.1, 0.3, 1e-2, 1e-4, 1e-8, 1.0)
+LAST_CALLS = 3  # at the point reported, while they show it to be infeasible
 WORTH_A_RESTART = 1e-6  # progress, relative to the objective's size or to the violation
 
 
@@ -242,7 +243,29 @@ class Judge(ABC, Generic[T]):
             return self.problem.constraints_at(self.problem.x0)
         if status.succeeded:
             return self.point
-        return self.feasibility.best_seen() or self.point
+        return self.feasibility.best_seen(recorded=status is Status.TIME_LIMIT) or self.point
+
+    def leave_model_at(self, point: Point, stop: Stop) -> Stop:
+        """Make the last call at the point reported, and withdraw a success that it refutes.
+
+        A model whose inner solver starts from its last state can be far off after a jump, and
+        come back when it is called again.
+        """
+        problem, allowed = self.problem, self.feasibility.excusable()
+        for call in range(LAST_CALLS):
+            outputs = problem.evaluator.finish(problem.expand(point.x), again=call > 0)
+            if outputs is not None:
+                point = problem.point_from(point.x, outputs)
+            if not (stop.status.succeeded and (point.violation > allowed).any()):
+                return stop
+        noise = problem.derivatives.for_rows(problem.derivatives.noise)
+        if not (beyond := np.flatnonzero(point.violation > allowed + NOISE_MARGIN * noise)).size:
+            return stop
+        return Stop(
+            Status.NO_PROGRESS,
+            f"Called again at x, {problem.rows.describe(beyond)} is violated. Its values depend on "
+            "earlier calls: tighten any inner solver, or clear the model's state at each call.",
+        )
 
     def improves(self, new: Point, old: Point | None, margin: float = 0.0) -> bool:
         """Tell whether `new` is better than `old` by enough to try again from it."""

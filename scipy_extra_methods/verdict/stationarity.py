@@ -121,7 +121,7 @@ class Stationarity:
         flat = (
             derivatives.is_differenced[0] and interior.any() and not point.gradient[interior].any()
         )
-        if flat and trial.f == point.f and np.ptp(problem.seen()[1]):
+        if flat and trial.f == point.f and np.ptp(next(problem.seen())[1][:, 0]):
             return derivatives.sharpen(point)
         surprise = abs(trial.f - point.f - point.gradient @ move)
         surprise += float(weights @ np.abs(trial.c - point.c - point.jacobian @ move))

@@ -147,7 +147,7 @@ def test_two_runs_cannot_share_a_file(options):
 def test_a_full_disk(options):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1500, limits[1]))
     try:
         with pytest.raises(OSError, match="earlier records are intact"):
             minimize(method=sqp, options=options, **disc())
@@ -215,5 +215,5 @@ def test_data_inside_args_tell_problems_apart(tmp_path, pack):
         return minimize(lambda x, _: x @ x, [1.0], (pack(value),), method=sqp, options=options)
 
     assert run(1.0).fun == run(1.0).fun
-    with pytest.raises(ValueError, match="differs in other args"):
+    with pytest.raises(ValueError, match=r"differs in args\[0\]"):
         run(5.0)

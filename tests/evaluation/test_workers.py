@@ -46,7 +46,9 @@ def test_a_function_that_is_not_vectorised_is_named():
 
 def test_traced_calls_go_to_the_workers_too():
     batches, problem = [], disc(fun=lambda x: np.abs(x - [3, 0.2]).sum())
-    shared = lambda work, points: batches.append(type(work.work).__name__) or map(work, points)
+    shared = lambda work, points: (
+        batches.append(type(getattr(work.work, "work", None)).__name__) or map(work, points)
+    )
     assert_array_equal(
         iterates(quasidifferentiable, problem, workers=shared),
         iterates(quasidifferentiable, problem),
