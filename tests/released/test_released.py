@@ -1,0 +1,98 @@
+"""What users wrote and stored with a release still works. Each folder holds one release's files."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen, rosen_der
+
+import scipy_extra_methods as package
+
+DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+BAND = package.SemiInfiniteConstraint(
+    lambda x, t: x[0] * np.cos(t) + x[1] * np.sin(t), -1, 1, (0, np.pi)
+)
+RUNS = {
+    "sqp": dict(
+        fun=lambda x, d: d["scale"] * rosen(x),
+        args=({"scale": 2.0},),
+        constraints=DISC,
+        bounds=[(-1, 1)] * 2,
+    ),
+    "feasible_directions": dict(fun=rosen, jac=rosen_der, constraints=BAND),
+    "quasidifferentiable": dict(fun=lambda x: np.abs(x - [1, 0.2]).sum(), constraints=DISC),
+    "pattern_search": dict(fun=rosen, constraints=LinearConstraint([1, 1], ub=1)),
+    "filter_frames": dict(fun=rosen, constraints={"type": "ineq", "fun": lambda x: 1 - x @ x}),
+}
+STORED = sorted(Path(__file__).parent.glob("*/*.pickle"))
+each_stored = pytest.mark.parametrize("file", STORED, ids=lambda p: f"{p.parent.name} {p.stem}")
+
+
+def run(name, **options):
+    return minimize(x0=[0.1, -0.2], method=getattr(package, name), options=options, **RUNS[name])
+
+
+def loaded(file):
+    if np.lib.NumpyVersion(np.__version__) < "1.26.1":
+        pytest.skip("this NumPy cannot load the arrays that NumPy 2 pickled")
+    return pickle.loads(file.read_bytes())
+
+
+def test_every_method_has_stored_files():
+    assert {file.stem for file in STORED} == set(RUNS)
+
+
+@each_stored
+def test_a_pickled_result_is_explained_and_warm_starts(file):
+    old = loaded(file)
+    assert old.status is package.Status.CONVERGED
+    assert f"after {old.nit} iterations" in " ".join(str(package.explain(old)).split())
+    new = run(file.stem, warm_start=old)
+    assert new.fun == pytest.approx(old.fun, abs=1e-6)
+    assert set(old) <= set(new)
+
+
+@each_stored
+def test_a_journal_opens_whole_and_is_not_rewritten(file, tmp_path):
+    old, stored = loaded(file), file.with_suffix(".jsonl")
+    journal = shutil.copyfile(stored, tmp_path / "journal")
+    assert run(file.stem, journal=journal, maxtime=0).fun == pytest.approx(old.fun, abs=1e-6)
+    assert journal.read_bytes() == stored.read_bytes()
+    new = run(file.stem, journal=journal)
+    assert new.success
+    assert new.fun == pytest.approx(old.fun, abs=1e-6)
+    assert journal.read_bytes().startswith(stored.read_bytes())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(maratos="watchdog"),
+        dict(direction="reqp"),
+        dict(trust_region=True),
+        dict(textbook=True),
+        dict(qp_reuse=False),
+        dict(ftol=1e-9, eps=1e-7, ctol=1e-9, x_scale=1, rng=1),
+        dict(check_derivatives=True, maxfev=999.0, history=1),
+    ],
+)
+def test_released_options_of_sqp(options):
+    assert run("sqp", **options).fun == pytest.approx(0.0913496, abs=1e-5)
+
+
+def test_released_options_and_terms_of_the_other_methods():
+    assert run("feasible_directions", optimality="polak-trahan", maxiter=3).status == 9
+    assert run("quasidifferentiable", trace=False, anticipation=0.1).structure["fun"] == "opaque"
+    assert run("pattern_search", poll="best", batch_size=2, rhobeg=0.3, final_step=1e-7).success
+    assert len(run("filter_frames", history=True).filter["x"])
+    line = lambda x: x - [1, 2]
+    fun = package.Norm1(line) + 2 * package.NormInf(line) + package.Max(line) - package.Min(line)
+    assert minimize(fun, [0, 0], method=package.quasidifferentiable).fun < 1e-7
+
+
+def test_sqp_passes_plain_arrays():
+    kinds = set()
+    minimize(lambda x: kinds.add(type(x)) or rosen(x), [0, 0], method=package.sqp)
+    assert kinds == {np.ndarray}
