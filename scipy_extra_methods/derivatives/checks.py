@@ -27,7 +27,7 @@ def seem_right(problem: Problem, points: Sequence[LinearizedPoint]) -> bool:
     vouched = np.zeros(problem.n, bool)
     for new, old in pairwise(reversed(points)):
         move = new.x - old.x
-        shares = np.abs(move) / point.size
+        shares = np.abs(move) / point.scale
         if (length := largest(shares)) > 1e-7 and _agree(old, new, new, TRAPEZOID):
             vouched |= shares > MOVED * length
             if np.count_nonzero(vouched) == problem.n:
@@ -67,7 +67,7 @@ def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
     )
     step = float(
         np.clip(
-            (noise[0] / (abs(point.f) + norm_inf(point.gradient * point.size) + TINY)) ** (1 / 3),
+            (noise[0] / (abs(point.f) + norm_inf(point.gradient * point.scale) + TINY)) ** (1 / 3),
             STEP,
             1e-2,
         )

@@ -151,7 +151,7 @@ class Derivatives:
         """Return the point with these slopes of its outputs."""
         problem, rows = self._problem, self._problem.rows
         x, jacobian = point.x, rows.jacobian(problem.linear_bodies, slopes[1:])
-        size, steepness, distance = problem.scale.size(x), abs(jacobian), np.abs(x)
+        size, steepness, distance = problem.scale.for_steps(x), abs(jacobian), np.abs(x)
         gradient = slopes[0] if is_dense(slopes) else dense(slopes[:1])[0]
         slope = np.abs(gradient)
         f_noise = EPS * (abs(point.f) + float(slope.dot(distance)))
@@ -162,9 +162,9 @@ class Derivatives:
             *(x, point.f, point.c, point.violation, point.outputs),
             gradient=gradient,
             jacobian=jacobian,
-            size=size,
-            row_size=steepness.dot(size),
-            variation=float(slope.dot(size)),
+            scale=size,
+            row_scale=steepness.dot(size),
+            f_scale=float(slope.dot(size)),
             f_noise=max(f_noise, self.noise.item(0)),
             c_noise=c_noise,
             spacing=spacing,
@@ -178,7 +178,7 @@ class Derivatives:
     def steps(self, x: Array) -> Array:
         """Return the difference step for each variable at x."""
         scale = self._problem.scale
-        size = np.sqrt(np.maximum(scale.size(x), scale.magnitude(x)) * scale.fine_size(x))
+        size = np.sqrt(np.maximum(scale.for_steps(x), scale.magnitude(x)) * scale.for_tests(x))
         asked = self._absolute_step
         if asked is None and self._relative_step is not None:
             asked = self._relative_step * size
@@ -230,7 +230,7 @@ class Derivatives:
 
     def _fit_step(self, point: Point) -> bool:
         """Balance noise against truncation, judged by how much the outputs vary."""
-        first_step, size = self._central_step, self._problem.scale.fine_size(point.x)
+        first_step, size = self._central_step, self._problem.scale.for_tests(point.x)
         fitted = [k for k in self.differenced if k not in self._grouped]
         noise = np.maximum(self.noise, EPS * np.abs(point.outputs))[self.outputs_of(fitted)]
         if not noise.size:

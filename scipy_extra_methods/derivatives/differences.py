@@ -50,13 +50,13 @@ def differentiate(
         change = sample(points.reshape(-1, x.size)).reshape(*moved.shape, -1) - outputs
         offsets = (moved - x[todo, None])[:, :, None]
         slopes = change / offsets
-        found, bend = slopes[:, 0], 0.0
+        found, half_curvature = slopes[:, 0], 0.0
         if central:  # the parabola through the three points
-            bend = (slopes[:, 0] - slopes[:, 1]) / (offsets[:, 0] - offsets[:, 1])
-            found = found - bend * offsets[:, 0]
+            half_curvature = (slopes[:, 0] - slopes[:, 1]) / (offsets[:, 0] - offsets[:, 1])
+            found = found - half_curvature * offsets[:, 0]
         missing = ~np.isfinite(first[todo])
         first[todo] = np.where(missing, found, first[todo])
-        second[todo] = np.where(missing, 2 * bend, second[todo])
+        second[todo] = np.where(missing, 2 * half_curvature, second[todo])
         if all_finite(first):
             break
         untried[choice, todo] = False

@@ -90,7 +90,7 @@ class Hessians:
             return np.array([gradient(point) for point in points])
 
         steps, box = np.zeros(x.size), (problem.model.lower, problem.model.upper)
-        steps[problem.free] = problem.scale.fine_size(x[problem.free])
+        steps[problem.free] = problem.scale.for_tests(x[problem.free])
         steps *= CENTRAL_STEP if central else FORWARD_STEP
         return np.nan_to_num(differentiate(gradients, x, gradient(x), steps, box, central).first)
 

@@ -19,7 +19,7 @@ def recentre(problem: Problem, start: Array, point: Point) -> bool:
     scale, x = problem.scale, point.x
     if scale.given or largest(np.abs(x)) <= OFFSET:
         return False
-    step, travelled = scale.fine_size(x) / OFFSET, np.maximum(np.abs(x - start), 1)
+    step, travelled = scale.for_tests(x) / OFFSET, np.maximum(np.abs(x - start), 1)
     suspects = np.flatnonzero((step > travelled) & (scale.origin == 0))
     if not suspects.size:
         return False

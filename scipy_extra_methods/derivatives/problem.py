@@ -54,13 +54,13 @@ class Problem:
         self.outside = False  # no point satisfies the linear rows
         self.stays_inside = needs.stays_inside
         if needs.stays_inside and self.n:
-            start = self.polyhedron.nearest(self.x0, self.scale.size(self.x0), self.qp)
+            start = self.polyhedron.nearest(self.x0, self.scale.for_steps(self.x0), self.qp)
             self.outside = start is None
             if start is not None:
                 self.x0, self._template = start + 0.0, self.expand(start + 0.0)
 
         if needs.has_models and self.polyhedron.limits.size:
-            unit = self.scale.size(self.x0)
+            unit = self.scale.for_steps(self.x0)
             evaluator.domain = lambda x: self.polyhedron.holds(self.restrict(x), unit)
         self.rows = rows = evaluator.begin(self._template, model.constraints)
         refuse_if_too_large(model, evaluator.sizes[1:], needs)
@@ -94,7 +94,7 @@ class Problem:
         """Call the objective only where every inequality holds, or only the marked ones."""
         rows = self.rows
         rows.kept = ~rows.equality if all_of_them else rows.marked
-        rows.leeway[self.free] = 1e-3 * LEEWAY * self.scale.size(self.x0)
+        rows.leeway[self.free] = 1e-3 * LEEWAY * self.scale.for_steps(self.x0)
         self.guarded = bool(np.count_nonzero(rows.kept))
         self.evaluator.guard(rows if self.guarded else None)
 
@@ -181,7 +181,7 @@ class Problem:
 
     def inward(self, point: Point, jacobian: Array, room: Array) -> Array | None:
         """Return a short shift after which any one variable can move by `room` past no kept row."""
-        kept, unit = self.rows.kept, np.maximum(self.scale.size(point.x), room)
+        kept, unit = self.rows.kept, np.maximum(self.scale.for_steps(point.x), room)
         margin = largest_in_rows(scaled(abs(jacobian[kept]), None, room))
         box = (self.lower - point.x) / 2, (self.upper - point.x) / 2
         limits, never = -point.c[kept] - margin, np.zeros(margin.size, bool)
@@ -190,7 +190,7 @@ class Problem:
 
     def open_direction(self, point: LinearizedPoint, length: float) -> Array:
         """Return a random direction, of the variables' size, that is open for `length`."""
-        size = self.scale.fine_size(point.x)
+        size = self.scale.for_tests(point.x)
         direction = size * self.rng.uniform(0.5, 1.0, self.n) * self.rng.choice((-1, 1), self.n)
         end = point.x + length * direction
         direction[(end < self.lower) | (end > self.upper)] *= -1

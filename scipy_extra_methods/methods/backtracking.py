@@ -10,7 +10,7 @@ from ..arrays import EPS, TINY
 from ..derivatives.problem import Problem
 from ..problem.point import LinearizedPoint, Point
 
-SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve
+SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' sizes
 NOISE_MARGIN = 4.0
@@ -22,17 +22,17 @@ Arc = Callable[[float, float], tuple[Point, float]]
 
 
 class Descent(NamedTuple):
-    """What a whole step promises for the function that a method lowers."""
+    """What the model predicts of a whole step, for the function that a method lowers."""
 
     value: float  # before the step
-    fall: float
+    reduction: float
     noise: float
-    reach: float  # the step's length, relative to the variables' sizes
+    step_norm: float  # the step's length, relative to the variables' sizes
     ceiling: float = math.inf  # no noise excuses a value above this
 
 
 class Backtracking:
-    """Shortens a step until it achieves a share of its promise (Armijo's rule)."""
+    """Shortens a step until it achieves a share of the predicted reduction (Armijo's rule)."""
 
     def __init__(self, problem: Problem, longest: float = LONGEST_STEP) -> None:
         self._problem, self._longest, self._idle = problem, longest, 0
@@ -41,10 +41,10 @@ class Backtracking:
         """Return the first acceptable point of an arc, or None if there is none."""
         if self.hopeless(descent):
             return None
-        value, fall, noise, reach, ceiling = descent
-        length, slack = min(1.0, self._longest / reach), NOISE_MARGIN * noise
+        value, reduction, noise, step_norm, ceiling = descent
+        length, slack = min(1.0, self._longest / step_norm), NOISE_MARGIN * noise
         for attempt in range(MAX_TRIALS):
-            enough = min(value - SUFFICIENT * length * fall + slack, ceiling)
+            enough = min(value - SUFFICIENT * length * reduction + slack, ceiling)
             trial, reached = arc(length, enough)
             if not np.count_nonzero(trial.x != point.x):
                 return None
@@ -53,15 +53,15 @@ class Backtracking:
                     self.note(descent, reached)
                     return linearized
                 reached = math.inf
-            length *= _cut(reached - value, length * fall, attempt)
-            if length * fall <= slack or length * reach < EPS:
+            length *= _cut(reached - value, length * reduction, attempt)
+            if length * reduction <= slack or length * step_norm < EPS:
                 break
         return None
 
     def hopeless(self, descent: Descent) -> bool:
         """Tell whether the step is lost in rounding, leads uphill, or follows many idle ones."""
-        promising = descent.reach > EPS and descent.fall > -NOISE_MARGIN * descent.noise
-        return not promising or self._idle >= PATIENCE
+        useful = descent.step_norm > EPS and descent.reduction > -NOISE_MARGIN * descent.noise
+        return not useful or self._idle >= PATIENCE
 
     def note(self, descent: Descent, reached: float) -> None:
         """Count the steps in a row that change nothing but noise."""
@@ -69,8 +69,8 @@ class Backtracking:
         self._idle = 0 if changed else self._idle + 1
 
 
-def _cut(rise: float, fall: float, attempt: int) -> float:
+def _cut(rise: float, reduction: float, attempt: int) -> float:
     """Return the share of the step at which a parabola through the last trial is least."""
     if rise == math.inf:
         return LONGEST_CUT if attempt < 2 else 2 * SHORTEST_CUT
-    return min(max(0.5 * fall / (rise + fall + TINY), SHORTEST_CUT), LONGEST_CUT)
+    return min(max(0.5 * reduction / (rise + reduction + TINY), SHORTEST_CUT), LONGEST_CUT)

@@ -11,7 +11,7 @@ from ..problem.point import LinearizedPoint
 class Mixture:
     """How the pieces that meet at a kink take part in the first-order conditions."""
 
-    force: Array  # what they add to the Lagrangian's gradient
+    subgradient: Array  # what they add to the Lagrangian's gradient
     spread: Array  # the sum of the sizes of its terms
     examined: bool  # no choice among concave pieces was left untried
 
@@ -30,4 +30,4 @@ class Iterate:
     def residual(self) -> Array:
         """Return the gradient of the Lagrangian, with the bounds and any kinks."""
         residual = self.point.lagrangian_gradient(self.multipliers) + self.bound_multipliers
-        return residual if self.mixture is None else residual + self.mixture.force
+        return residual if self.mixture is None else residual + self.mixture.subgradient

@@ -42,7 +42,7 @@ class DampedBFGS(Metric):
     @staticmethod
     def at(point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
         """Start from a diagonal whose first step is as long as the variables are large."""
-        size = evened(point.size)
+        size = evened(point.scale)
         kind = DampedBFGS if size.size <= FULL_MEMORY else LimitedBFGS
         if identity:
             return kind(np.ones(size.size), self_scaling=False)

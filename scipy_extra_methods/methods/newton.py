@@ -39,7 +39,7 @@ class ExactHessian(Metric):
             point.jacobian
         ):  # the first multipliers come from a step that is not taken
             qp = programme(problem, point, self.matrix)
-            qp.price = self._variation / (point.row_size + point.violation + TINY) * 10
+            qp.penalty = self._variation / (point.row_scale + point.violation + TINY) * 10
             if first := problem.qp.solve(qp):
                 multipliers = first.multipliers * ~first.violated(qp.equality)
                 held = first.bound_multipliers != 0
@@ -49,11 +49,11 @@ class ExactHessian(Metric):
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Take the Hessians at the new point, and trust flat directions as the step did."""
         move = new.x - old.x
-        share = min(norm_inf(move / old.size) / (norm_inf(step.direction / old.size) + TINY), 1.0)
+        share = min(norm_inf(move / old.scale) / (norm_inf(step.direction / old.scale) + TINY), 1.0)
         self._floor = np.clip(
             self._floor * (0.1 if share > 0.7 else 1 / max(share, 0.01)), LEAST_FLOOR, HIGHEST_FLOOR
         )
-        if step.remaining is None:  # prices are no multipliers
+        if step.remaining is None:  # a violated elastic row has its weight, and no multiplier
             self._multipliers = step.multipliers
         if self._rest is not None:
             self._learn_rest(self._rest, old, new)
@@ -67,8 +67,8 @@ class ExactHessian(Metric):
             new.jacobian - old.jacobian
         )
         error = change - rest @ move
-        if abs(error @ move) > SKIPPED * np.linalg.norm(error * new.size) * np.linalg.norm(
-            move / new.size
+        if abs(error @ move) > SKIPPED * np.linalg.norm(error * new.scale) * np.linalg.norm(
+            move / new.scale
         ):
             rest += np.outer(error, error) / (error @ move)
 
@@ -76,7 +76,7 @@ class ExactHessian(Metric):
         self, point: LinearizedPoint, multipliers: Array, held: Mask, latest: Array | None = None
     ) -> None:
         # What is still unknown gets the floor, which should favour no variable without cause.
-        problem, size = self._problem, point.size if self._rest is None else evened(point.size)
+        problem, size = self._problem, point.scale if self._rest is None else evened(point.scale)
         hessian = problem.hessians.of_lagrangian(point.x, multipliers)
         hessian = scaled(hessian if self._rest is None else dense(hessian) + self._rest, size, size)
         if not is_finite(hessian):

@@ -14,7 +14,7 @@ class Step:
     multipliers: Array
     bound_multipliers: Array
     slope: float  # of the objective along the direction
-    decrease: float  # the change in f that the step is worth, that of the constraints included
+    decrease: float  # the change in f that the step predicts: |g'd| + |multipliers|'|c|
     remaining: Array | None  # the linearised violation after the step; None if there is none
-    relaxed: Mask  # the rows whose price was paid instead of satisfying them
+    relaxed: Mask  # the elastic rows that the solution violates
     qp: QP

@@ -23,4 +23,4 @@ def programme(problem: Problem, point: LinearizedPoint, matrix: Array) -> QP:
 
 def variation(point: LinearizedPoint) -> float:
     """Return how much the objective changes when x changes by its size; never zero."""
-    return point.variation or abs(point.f) or 1.0
+    return point.f_scale or abs(point.f) or 1.0

@@ -23,9 +23,9 @@ class LinearizedPoint(Point):
 
     gradient: Array
     jacobian: Array
-    size: Array  # of each variable; generous, for choosing steps
-    row_size: Array  # how much each row changes when x changes by its size
-    variation: float  # and how much f does
+    scale: Array  # of each variable; generous, for choosing steps
+    row_scale: Array  # how much each row changes when x changes by its size
+    f_scale: float  # and how much f does
     f_noise: float  # the absolute error of f, from rounding or as measured
     c_noise: Array
     spacing: Array | None  # the difference steps, if any derivative came from differences

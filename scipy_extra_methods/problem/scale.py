@@ -52,7 +52,7 @@ class Scale:
 
     def forget_start(self, x: Array, excess: float) -> bool:
         """Shrink sizes over `excess` squared times the cautious ones; tell if there were any."""
-        finest = excess * self.fine_size(x)
+        finest = excess * self.for_tests(x)
         if self.given or not (self.typical > excess * finest).any():
             return False
         self.adopt(np.minimum(self.typical, finest))
@@ -68,22 +68,22 @@ class Scale:
         """Return how far each variable is from zero, or from its origin if that is nearer."""
         return np.minimum(np.abs(x), np.abs(x - self.origin)) if self._shifted else np.abs(x)
 
-    def size(self, x: Array) -> Array:
+    def for_steps(self, x: Array) -> Array:
         """Return generous sizes at x: how far each variable may well have to move."""
         return clipped(self.magnitude(x), self.typical, self.width)
 
-    def fine_size(self, x: Array) -> Array:
+    def for_tests(self, x: Array) -> Array:
         """Return cautious sizes at x, which forget a start that was far too large."""
         return clipped(self.magnitude(x), self._least, self.width)
 
-    def middle_size(self, x: Array) -> Array:
+    def for_polls(self, x: Array) -> Array:
         """Return sizes between the generous and the cautious ones, for a direct search.
 
         Where many variables that started at zero have outgrown small guesses, the rest are taken
         to be passing near zero, and grow with them. Uneven sizes would make the models lopsided.
         """
-        size, guessed = self.size(x), self._guessed
-        middle, count = np.sqrt(size * self.fine_size(x)), np.count_nonzero(guessed)
+        size, guessed = self.for_steps(x), self._guessed
+        middle, count = np.sqrt(size * self.for_tests(x)), np.count_nonzero(guessed)
         if count <= SEVERAL:
             return middle
         growth = np.sort((size / self.typical)[guessed])[-1 - count // 5]

@@ -75,22 +75,27 @@ def explain(result: Any) -> Document:
 
 def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
     multipliers = result.state.multipliers
-    priced = multipliers is not None and result.status is Status.CONVERGED
+    shadow_prices = multipliers is not None and result.status is Status.CONVERGED
     shown = details.c >= -ACTIVE * details.tolerance
     shown |= details.equality
     shown[details.conflict] = True
     rows = []
     for i in np.flatnonzero(shown):
-        sign, c, limit, level = details.sign[i], details.c[i], details.limit[i], details.equality[i]
-        violated = (abs(c) if level else c) > details.tolerance[i]
+        sign, c, limit, equality = (
+            details.sign[i],
+            details.c[i],
+            details.limit[i],
+            details.equality[i],
+        )
+        violated = (abs(c) if equality else c) > details.tolerance[i]
         states = ["violated"] * int(violated) + ["in conflict"] * (i in details.conflict)
         rows.append(
             [
                 _name(details, details.source[i]),
                 f"{limit + sign * c:.6g}",
-                f"{'=' if level else '<=' if sign > 0 else '>='} {limit:.6g}",
+                f"{'=' if equality else '<=' if sign > 0 else '>='} {limit:.6g}",
                 ", ".join(states) or "active",
-                f"{-sign * multipliers[i] + 0.0:.4g}" if priced else "",
+                f"{-sign * multipliers[i] + 0.0:.4g}" if shadow_prices else "",
             ]
         )
     return rows
@@ -108,19 +113,19 @@ def _name(details: Details, body: int) -> str:
 
 def _bound_rows(result: Any, details: Details) -> list[list[str]]:
     (lower, upper), x, state = details.bounds, result.x, result.state
-    forces, priced = (
+    multipliers, shadow_prices = (
         np.zeros(x.size),
         state.bound_multipliers is not None and result.status is Status.CONVERGED,
     )
-    if priced:
-        forces[state.free] = state.bound_multipliers
+    if shadow_prices:
+        multipliers[state.free] = state.bound_multipliers
     return [
         [
             f"x[{j}]",
             f"{x[j]:.6g}",
             f"{relation} {side[j]:.6g}",
             "active",
-            f"{0.0 - forces[j]:.4g}" if priced else "",
+            f"{0.0 - multipliers[j]:.4g}" if shadow_prices else "",
         ]
         for relation, side in ((">=", lower), ("<=", upper))
         for j in np.flatnonzero(np.isclose(x, side, 1e-9, 0) & state.free)

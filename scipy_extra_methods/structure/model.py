@@ -56,12 +56,15 @@ class Kinks:
                 break
         return excess
 
-    def forces(self, weights: Array, shares: Array) -> Array:
+    def switch_multipliers(self, weights: Array, shares: Array) -> Array:
         """Return the switches' multipliers when each maximum is a mixture of its pieces."""
         direct = weights @ self.effects
-        forces = direct[self.owner] * shares
+        switch_multipliers = direct[self.owner] * shares
         for _ in self.shapes if self.nested.nnz else ():
-            before, forces = forces, (direct + forces @ self.nested)[self.owner] * shares
-            if np.array_equal(before, forces):
+            before, switch_multipliers = (
+                switch_multipliers,
+                (direct + switch_multipliers @ self.nested)[self.owner] * shares,
+            )
+            if np.array_equal(before, switch_multipliers):
                 break
-        return forces
+        return switch_multipliers

@@ -128,14 +128,14 @@ class Tracer:
             lambda points: self._forced(k, points, call, call.choices),
             point.x,
             np.nan_to_num(call.vector, neginf=0.0),
-            CENTRAL_STEP * problem.scale.size(point.x) if free else derivatives.steps(point.x),
+            CENTRAL_STEP * problem.scale.for_steps(point.x) if free else derivatives.steps(point.x),
             (problem.lower, problem.upper),
             free or derivatives.central,
         ).first
 
     def _reversed(self, k: int, point: Point, call: Call, slopes: Array) -> Any:
         """Find what depends on each comparison, by running the function with it reversed."""
-        problem, size = self._problem, self._problem.scale.fine_size(point.x)
+        problem, size = self._problem, self._problem.scale.for_tests(point.x)
         shift = ASIDE * size * problem.rng.uniform(0.2, 1, problem.n)
         shift *= np.where(problem.upper - point.x >= point.x - problem.lower, 1, -1)
         x = clipped(point.x + shift, problem.lower, problem.upper)

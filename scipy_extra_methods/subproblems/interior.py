@@ -17,30 +17,30 @@ ROUGH = {"abstol": 3e-2, "reltol": 3e-2, "feastol": 3e-2, "maxiters": 15}
 FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
 LONG = {"abstol": 1e-7, "reltol": 1e-6, "feastol": 1e-6, "maxiters": 30}  # but not of large ones
 SHARP = {"abstol": 1e-9, "reltol": 1e-10, "feastol": 1e-7, "maxiters": 30}  # with many near limits
-PRICE_RANGE = 1e7  # cvxopt is not told of prices above this multiple of the forces expected
+PENALTY_RANGE = 1e7  # cvxopt gets no penalty above this multiple of the multipliers expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
 
 
 def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     """Yield cvxopt's answers, the cheapest first, until the caller has one that it can verify."""
-    priced = bool(np.isfinite(system.high[system.n :]).any())
-    # Ignoring the prices gives a smaller problem, and the same answer if no row is violated.
-    forms = [False, True] if priced and not expect_violation else [priced]
+    elastic_rows = bool(np.isfinite(system.high[system.n :]).any())
+    # Making every row hard gives a smaller problem, and the same answer if no row is violated.
+    forms = [False, True] if elastic_rows and not expect_violation else [elastic_rows]
     first = LONG if isinstance(system, LargeSystem) else ROUGH
     if system.qp.often_violated and first is LONG:
         first = SHARP
-    attempts = [(elastic, first) for elastic in forms] + [(priced, FINE)] * 2
+    attempts = [(elastic, first) for elastic in forms] + [(elastic_rows, FINE)] * 2
     length = _likely_length(system)
-    force = gradient = max(length, norm_inf(system.offset[: system.n]))
+    dual_unit = gradient = max(length, norm_inf(system.offset[: system.n]))
     for elastic, options in attempts:
-        guess = _solve(system, length, force, elastic, options)
+        guess = _solve(system, length, dual_unit, elastic, options)
         if guess is not None:
             yield guess
         if options is FINE:  # its tolerances are absolute: once more, at the answer's own size
             found = 0.0 if guess is None else norm_inf(guess.values[: system.n])
             length = found if found > 0 else 1e-4 * length
-            force = 1e4 * gradient if guess is None else norm_inf(guess.values) or gradient
+            dual_unit = 1e4 * gradient if guess is None else norm_inf(guess.values) or gradient
 
 
 def _likely_length(system: KKTSystem) -> float:
@@ -53,20 +53,22 @@ def _likely_length(system: KKTSystem) -> float:
 
 
 def _solve(
-    system: KKTSystem, length: float, force: float, elastic: bool, options: Any
+    system: KKTSystem, length: float, dual_unit: float, elastic: bool, options: Any
 ) -> ActiveSet | None:
-    """Solve with x in units of `length` and multipliers in units of `force`, if cvxopt can."""
+    """Solve with x in units of `length` and multipliers in units of `dual_unit`, if cvxopt can."""
     n, equality = system.n, system.qp.equality
-    limits, gradient = system.offset[n:] / length, system.offset[:n] / force
+    limits, gradient = system.offset[n:] / length, system.offset[:n] / dual_unit
     low, high = system.low[:n] / length, system.high[:n] / length
 
-    # A priced row gets a slack variable, and a priced equality one for each side.
-    priced = np.isfinite(system.high[n:]) & elastic
-    above, below = priced.nonzero()[0], (priced & equality).nonzero()[0]
+    # An elastic row gets a slack variable, and an elastic equality one for each side.
+    elastic_rows = np.isfinite(system.high[n:]) & elastic
+    above, below = elastic_rows.nonzero()[0], (elastic_rows & equality).nonzero()[0]
     owner, signs = np.concatenate((above, below)), np.ones(above.size + below.size)
     if owner.size:
         signs[: above.size] = -1
-        gradient = np.append(gradient, np.minimum(system.high[n:][owner] / force, PRICE_RANGE))
+        gradient = np.append(
+            gradient, np.minimum(system.high[n:][owner] / dual_unit, PENALTY_RANGE)
+        )
         low, high = np.append(low, 0 * signs), np.append(high, np.full(signs.size, np.inf))
     floors, ceilings = np.isfinite(low).nonzero()[0], np.isfinite(high).nonzero()[0]
     sides = (~equality).nonzero()[0]
@@ -75,7 +77,7 @@ def _solve(
     shrink = 1 / np.maximum(distances, 1)  # far limits upset cvxopt's start
     layout, hessian = (
         Layout(owner, signs, sides, floors, ceilings, shrink),
-        system.hessian * (length / force),
+        system.hessian * (length / dual_unit),
     )
     if isinstance(system, LargeSystem):
         p, g, a, factorise = structured(hessian, RIDGE, system.rows, exact, layout)
@@ -95,7 +97,7 @@ def _solve(
 
     multipliers = np.zeros(limits.size)
     multipliers[sides], multipliers[exact] = (dual * shrink)[: sides.size], exact_dual
-    values = np.concatenate((x[:n] * length, multipliers * force))
+    values = np.concatenate((x[:n] * length, multipliers * dual_unit))
     if not np.isfinite(values).all():
         return None
     touching = dual > slack

@@ -43,7 +43,7 @@ def conditions(qp: QP, check_time: Callable[[], None] = lambda: None) -> "KKTSys
 class KKTSystem(ABC):
     """The conditions of a scaled QP as one complementarity problem in z = (x, multipliers).
 
-    Each unknown has a box: bounds for x, and zero and the price for a multiplier. With the matrix
+    Each unknown has a box: bounds for x, and zero and the penalty for a multiplier. With the matrix
     ``[[hessian, rows.T], [-rows, 0]]``, z is optimal when the residual is zero for the unknowns
     inside their box, non-negative for those at its low end and non-positive at its high end.
     """
@@ -68,9 +68,9 @@ class KKTSystem(ABC):
             squares = np.where(squares, squares, np.where(qp.limits**2, qp.limits**2, 1.0))
         self.unit = unit = np.concatenate((x_unit, squares**-0.5))
         self.offset = np.concatenate((qp.gradient, qp.limits)) * unit
-        price = np.full(m, np.inf) if qp.price is None else qp.price
-        self.low = np.concatenate((qp.lower, np.where(qp.equality, -price, 0.0))) / unit
-        self.high = np.concatenate((qp.upper, price)) / unit
+        penalty = np.full(m, np.inf) if qp.penalty is None else qp.penalty
+        self.low = np.concatenate((qp.lower, np.where(qp.equality, -penalty, 0.0))) / unit
+        self.high = np.concatenate((qp.upper, penalty)) / unit
 
     @abstractmethod
     def residual(self, z: Array) -> Array:
@@ -249,10 +249,13 @@ class LargeSystem(KKTSystem):
     def _refactorised(self, free: Indices, regularisation: float) -> Solver:
         n, hessian, rows = self.n, self.hessian, self.rows
         moving, active = free[free < n], free[free >= n] - n
-        shift, give = np.full(moving.size, regularisation), np.full(active.size, regularisation)
+        shift, dual_shift = (
+            np.full(moving.size, regularisation),
+            np.full(active.size, regularisation),
+        )
         normals = rows if active.size == rows.shape[0] else rows[active]
         normals = normals if moving.size == n else normals[:, moving]
-        solve = factorised(principal(hessian, moving), shift, normals, give)
+        solve = factorised(principal(hessian, moving), shift, normals, dual_shift)
 
         def product(z: Array) -> Array:
             x, multipliers = z[:n], z[n:]

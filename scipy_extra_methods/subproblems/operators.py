@@ -10,7 +10,7 @@ from ..arrays import Array, Indices
 from ..matrices import Matrix
 from .saddle import factorised
 
-GIVE = 1e-13  # lets the equalities be dependent
+DUAL_SHIFT = 1e-13  # dual regularisation, which lets the equalities be dependent
 
 
 class Layout(NamedTuple):
@@ -57,23 +57,26 @@ def structured(
 
     def kktsolver(scaling: Any) -> Callable[..., None]:
         widths = _view(scaling["d"]) / shrink
-        stiffness = widths[sides.size :] ** -2
-        diagonal, give = np.bincount(bounded, stiffness, size) + ridge, np.full(m, GIVE)
-        give[sides] = widths[: sides.size] ** 2
+        quadratic_weights = widths[sides.size :] ** -2
+        diagonal, dual_shift = (
+            np.bincount(bounded, quadratic_weights, size) + ridge,
+            np.full(m, DUAL_SHIFT),
+        )
+        dual_shift[sides] = widths[: sides.size] ** 2
         solve = factorised(
-            hessian, diagonal[:n], rows, give + np.bincount(owner, 1 / diagonal[n:], m)
+            hessian, diagonal[:n], rows, dual_shift + np.bincount(owner, 1 / diagonal[n:], m)
         )
 
         def newton(x: Any, y: Any, z: Any) -> None:
             u, level, gaps = _view(x), np.zeros(m), _view(z) / shrink
-            u += np.bincount(bounded, outwards * stiffness * gaps[sides.size :], size)
+            u += np.bincount(bounded, outwards * quadratic_weights * gaps[sides.size :], size)
             level[sides], level[exact] = gaps[: sides.size], _view(y)
             answer = solve(
                 np.concatenate((u[:n], level - np.bincount(owner, signs * u[n:] / diagonal[n:], m)))
             )
             multipliers = answer[n:]
             u[:n], u[n:] = answer[:n], (u[n:] - signs * multipliers[owner]) / diagonal[n:]
-            pushes = stiffness * (outwards * u[bounded] - gaps[sides.size :])
+            pushes = quadratic_weights * (outwards * u[bounded] - gaps[sides.size :])
             _view(y)[:], _view(z)[:] = (
                 multipliers[exact],
                 widths * np.concatenate((multipliers[sides], pushes)),

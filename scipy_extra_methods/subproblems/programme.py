@@ -22,11 +22,11 @@ class QP:
     equality: Mask  # the rows that must hold with equality
     lower: Array
     upper: Array
-    price: Array | None = None  # a row may be violated at this cost a unit; inf forbids it
+    penalty: Array | None = None  # each row's weight in an l1 penalty; inf makes it hard
     scale: Array | None = None  # typical sizes of x; needed if the Hessian's diagonal has zeros
     limit_error: Array | float = 0.0  # how far rounding may have moved each limit
     row_error: Array | float = 0.0  # the relative error of each row, as from differences
-    often_violated: bool = False  # paying the prices is the rule, and no last resort
+    often_violated: bool = False  # many elastic rows are expected to be violated
 
     def widened(
         self, curvature: Array, cost: Array, columns: Matrix, lower: Array | float = -np.inf
@@ -44,7 +44,7 @@ class QP:
 
     def with_rows(self, chosen: Indices) -> "QP":
         """Return the programme with a selection of its rows, which may repeat."""
-        by_row = ("rows", "limits", "equality", "price", "limit_error", "row_error")
+        by_row = ("rows", "limits", "equality", "penalty", "limit_error", "row_error")
         return replace(
             self, **{k: getattr(self, k)[chosen] for k in by_row if np.ndim(getattr(self, k))}
         )
@@ -60,6 +60,6 @@ class QPSolution:
     state: Indices  # the active set, as in `ActiveSet`
 
     def violated(self, equality: Mask) -> Mask:
-        """Mark the rows whose price was paid instead of satisfying them."""
+        """Mark the elastic rows that the solution violates."""
         state = self.state[self.x.size :]
         return (state > 0) | (equality & (state < 0))

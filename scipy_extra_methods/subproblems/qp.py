@@ -56,9 +56,9 @@ class QPSolver:
         return QPSolution(0 * bound_multipliers, multipliers, bound_multipliers, state)
 
     def solve_soft(
-        self, qp: QP, soft: Mask, stiffness: Array, like: QPSolution | None
+        self, qp: QP, soft: Mask, quadratic_weights: Array, like: QPSolution | None
     ) -> QPSolution | None:
-        """Solve with the `soft` rows replaced by ``stiffness * violation**2 / 2`` in the objective.
+        """Solve with the `soft` rows replaced by ``quadratic_weights * violation**2 / 2`` in the objective.
 
         The solution's x goes on with the violations.
         """
@@ -67,7 +67,7 @@ class QPSolver:
             if soft.size**2 > SMALL
             else -np.eye(soft.size)[:, soft]
         )
-        return self.solve(qp.widened(stiffness, 0 * stiffness, columns), like)
+        return self.solve(qp.widened(quadratic_weights, 0 * quadratic_weights, columns), like)
 
     def project(
         self,
@@ -109,9 +109,9 @@ class QPSolver:
 def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:
     qp, n, (z, state) = system.qp, system.n, found
     values, held = z * system.unit, state[:n]
-    x, forces = values[:n], np.zeros(n)
+    x, bound_multipliers = values[:n], np.zeros(n)
     if np.count_nonzero(held):
         x = np.where(held < 0, qp.lower, np.where(held, qp.upper, x))  # exactly on the bound
         residual = system.residual(z)[:n] / system.unit[:n]
-        forces = held * np.maximum(-held * residual, 0.0)
-    return QPSolution(x, values[n:], forces, state)
+        bound_multipliers = held * np.maximum(-held * residual, 0.0)
+    return QPSolution(x, values[n:], bound_multipliers, state)

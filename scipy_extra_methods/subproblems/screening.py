@@ -13,7 +13,7 @@ Solve = Callable[[QP, Indices | None], QPSolution | None]  # with an active set 
 
 SPARE_ROWS = 60  # with more rows than this beyond three a variable, far ones are left out
 FORGETFUL_TURNS = 30  # of adding rows, in which slack ones are dropped again
-LEAST_BAND = 250  # priced rows; fewer are no quicker
+LEAST_BAND = 250  # elastic rows; fewer are no quicker
 
 
 def screened(solve: Solve, qp: QP, state: Indices | None) -> QPSolution | None:
@@ -58,38 +58,42 @@ def _by_cuts(solve: Solve, qp: QP, state: Indices | None) -> QPSolution | None:
 
 
 def _in_a_band(solve: Solve, qp: QP, state: Indices | None) -> QPSolution | None:
-    """Guess from a sample on which side of its limit each priced row ends (Portnoy and Koenker).
+    """Guess from a sample on which side of its limit each elastic row ends (Portnoy and Koenker).
 
-    Only the rows near their limits stay. The prices of the others are part of the gradient.
+    Only the rows near their limits stay. The penalties of the others are part of the gradient.
     """
-    assert qp.price is not None
-    n, priced = qp.gradient.size, np.isfinite(qp.price) & ~qp.equality
-    count = int(np.count_nonzero(priced))
+    assert qp.penalty is not None
+    n, elastic_rows = qp.gradient.size, np.isfinite(qp.penalty) & ~qp.equality
+    count = int(np.count_nonzero(elastic_rows))
     width = max(int((n * count**2) ** (1 / 3)), LEAST_BAND)
     if 4 * width > count:
         return solve(qp, state)
-    sample = ~priced
-    sample[np.random.default_rng(0).choice(priced.nonzero()[0], width, replace=False)] = True
+    sample = ~elastic_rows
+    sample[np.random.default_rng(0).choice(elastic_rows.nonzero()[0], width, replace=False)] = True
     rough = screened(
-        solve, replace(qp, price=qp.price * count / width).with_rows(sample.nonzero()[0]), None
+        solve, replace(qp, penalty=qp.penalty * count / width).with_rows(sample.nonzero()[0]), None
     )
     if rough is None:
         return solve(qp, state)
-    lengths, kept = _lengths(qp), ~priced
-    guess = min(rough.x, np.clip(0, qp.lower, qp.upper), key=lambda x: _value(qp, priced, x))
+    lengths, kept = _lengths(qp), ~elastic_rows
+    guess = min(rough.x, np.clip(0, qp.lower, qp.upper), key=lambda x: _value(qp, elastic_rows, x))
     depth = (qp.rows @ guess - qp.limits) / lengths
-    while 2 * np.count_nonzero(kept & priced) < count:
+    while 2 * np.count_nonzero(kept & elastic_rows) < count:
         kept[np.argpartition(np.abs(depth), width)[:width]] = True
-        paid = np.where(~kept & (depth > 0), qp.price, 0.0)
+        penalised = np.where(~kept & (depth > 0), qp.penalty, 0.0)
         chosen = kept.nonzero()[0]
-        part = solve(replace(qp, gradient=qp.gradient + paid @ qp.rows).with_rows(chosen), None)
+        part = solve(
+            replace(qp, gradient=qp.gradient + penalised @ qp.rows).with_rows(chosen), None
+        )
         if part is None:
             break
-        wrong = ~kept & ((qp.rows @ part.x - qp.limits) * np.where(paid, -1, 1) > qp.limit_error)
+        wrong = ~kept & (
+            (qp.rows @ part.x - qp.limits) * np.where(penalised, -1, 1) > qp.limit_error
+        )
         if not wrong.any():
-            state = np.concatenate((part.state[:n], np.where(paid, 1, -1)))
-            state[n + chosen], paid[chosen] = part.state[n:], part.multipliers
-            return QPSolution(part.x, paid, part.bound_multipliers, state)
+            state = np.concatenate((part.state[:n], np.where(penalised, 1, -1)))
+            state[n + chosen], penalised[chosen] = part.state[n:], part.multipliers
+            return QPSolution(part.x, penalised, part.bound_multipliers, state)
         if np.count_nonzero(wrong) < width:
             kept |= wrong
         else:
@@ -101,7 +105,9 @@ def _lengths(qp: QP) -> Array:
     return abs(qp.rows) @ (qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale) + TINY
 
 
-def _value(qp: QP, priced: Mask, x: Array) -> float:
-    assert qp.price is not None
+def _value(qp: QP, elastic_rows: Mask, x: Array) -> float:
+    assert qp.penalty is not None
     excess = np.maximum(qp.rows @ x - qp.limits, 0)
-    return float(x @ (qp.gradient + qp.hessian @ x / 2) + qp.price[priced] @ excess[priced])
+    return float(
+        x @ (qp.gradient + qp.hessian @ x / 2) + qp.penalty[elastic_rows] @ excess[elastic_rows]
+    )

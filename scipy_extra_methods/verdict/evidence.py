@@ -52,7 +52,7 @@ class Evidence:
     def is_stationary(self) -> bool:
         """Tell whether the models promise no more than the size of the poll explains."""
         sampler, point = self._sampler, self._point
-        stretch = float((sampler.problem.scale.fine_size(point.x) / self._unit).min())
+        stretch = float((sampler.problem.scale.for_tests(point.x) / self._unit).min())
         if stretch > STRETCH * sampler.refinement:  # so short a poll may show only rounding
             trials = sampler.evaluate(point, sampler.moves(point.x, stretch * REACH**3))
             if any(
@@ -142,7 +142,7 @@ class Evidence:
         weak = WEAK * max(self._slope, norm_inf(self._hessian()))
         if self._sampler.noise.present:  # noise makes forces too
             weak += SIGNAL * self._noise() / self._poll.size
-        held = problem.rows.equality | (np.abs(step.multipliers) * point.row_size > weak)
+        held = problem.rows.equality | (np.abs(step.multipliers) * point.row_scale > weak)
         on_bound = (step.x == problem.lower - point.x) | (step.x == problem.upper - point.x)
         pinned = on_bound & (np.abs(step.bound_multipliers) * unit > weak)
         normals = np.concatenate((point.jacobian[held] * unit, np.eye(unit.size)[pinned]))
@@ -186,7 +186,7 @@ class Evidence:
         trials = sampler.evaluate(point, self._inside(REACH * self._unit * unit_rows(directions)))
         free = (step.multipliers == 0) & ~sampler.problem.rows.equality
 
-        def fall(trial: Point) -> float:
+        def reduction(trial: Point) -> float:
             if (
                 trial.f == math.inf
                 or (trial.violation > point.violation + point.c_noise)[free].any()
@@ -195,8 +195,8 @@ class Evidence:
             drift = abs(point.lagrangian_gradient(step.multipliers) @ (trial.x - point.x))
             return point.f - trial.f + float(step.multipliers @ (point.c - trial.c) - 2 * drift)
 
-        best = max(trials, key=fall, default=None)
-        return best if best and fall(best) > self._noise() + WEAK * self._slope else None
+        best = max(trials, key=reduction, default=None)
+        return best if best and reduction(best) > self._noise() + WEAK * self._slope else None
 
     def _inside(self, moves: Array) -> Array:
         """Project moves onto the polyhedron."""
@@ -215,7 +215,7 @@ class Evidence:
 
     def _solve(self) -> None:
         problem, point = self._sampler.problem, self._point
-        unit = np.maximum(self._unit, problem.scale.fine_size(point.x))  # options may make it tiny
+        unit = np.maximum(self._unit, problem.scale.for_tests(point.x))  # options may make it tiny
         equality, last, scaling = problem.rows.equality, self.step, unit * unit[:, None]
         active = equality if last is None else equality | (last.multipliers != 0)
         floor = LEAST_GAIN * (norm_inf(point.gradient * unit) or abs(point.f) or 1.0)

@@ -27,9 +27,9 @@ class Feasibility:
         """Take the rows' sizes from this point."""
         self.reference = point
         if self._first_size is None:
-            first = point.row_size + np.abs(point.c)
+            first = point.row_scale + np.abs(point.c)
             self._first_size = (
-                np.minimum(point.row_size, 1.0),
+                np.minimum(point.row_scale, 1.0),
                 np.where(first > 0, GROWTH * first, np.inf),
             )
 
@@ -42,7 +42,7 @@ class Feasibility:
                 rows.source[rows.linear]
             ]
             return terms + np.abs(rows.limit)
-        return clipped(self.reference.row_size, *self._first_size)
+        return clipped(self.reference.row_scale, *self._first_size)
 
     def tolerance(self, strict: bool) -> Array:
         """Return the violation allowed in each row."""
@@ -89,10 +89,10 @@ class Feasibility:
 
     def conflict(self, point: LinearizedPoint) -> tuple[Indices, Array] | None:
         """Return the rows that cannot hold together near a point, with weights that prove it."""
-        problem, unit = self._problem, point.row_size + point.violation + TINY
+        problem, unit = self._problem, point.row_scale + point.violation + TINY
         box = problem.lower - point.x, problem.upper - point.x
         # At these prices only a step far longer than the variables' sizes is not worth taking.
-        hessian, price = diagonal_matrix(point.size**-2), REACH**2 / unit
+        hessian, penalty = diagonal_matrix(point.scale**-2), REACH**2 / unit
         qp = QP(
             hessian,
             np.zeros(problem.n),
@@ -100,7 +100,7 @@ class Feasibility:
             -point.c,
             problem.rows.equality,
             *box,
-            price,
+            penalty,
         )
         qp.limit_error = self.tolerance(False)
         solution = problem.qp.solve(qp)
@@ -109,5 +109,5 @@ class Feasibility:
         left = problem.rows.violation(point.c + point.jacobian @ solution.x)
         if not (solution.violated(problem.rows.equality) & (left > self.tolerance(False))).any():
             return None
-        shares = np.abs(solution.multipliers) / price
+        shares = np.abs(solution.multipliers) / penalty
         return np.flatnonzero(shares > 1e-3), solution.multipliers

@@ -34,7 +34,7 @@ class FeasibleJudge(GradientJudge):
         better = new < old or (
             not new and (point.f <= self.point.f or (rows.equality & ~rows.linear).any())
         )
-        inside = self.problem.polyhedron.holds(point.x, self.problem.scale.size(point.x))
+        inside = self.problem.polyhedron.holds(point.x, self.problem.scale.for_steps(point.x))
         return super().afresh(point) if point.x is self.point.x or (better and inside) else None
 
     def remarks(self) -> list[str]:
@@ -48,7 +48,7 @@ class FeasibleJudge(GradientJudge):
         best = super().final_point(status)
         if self.point is None or best is self.point:
             return best
-        inside = self.problem.polyhedron.holds(best.x, self.problem.scale.size(best.x))
+        inside = self.problem.polyhedron.holds(best.x, self.problem.scale.for_steps(best.x))
         return (
             best
             if inside

@@ -58,7 +58,7 @@ class GradientJudge(Judge[Iterate]):
         self.iterate, self.point = iterate, point
         self._neighbours.append(point)
         self._path.append(point.x)
-        self._variation = max(self._variation, point.variation)
+        self._variation = max(self._variation, point.f_scale)
         self.feasibility.measure_at(point)
 
     def measure(self) -> float:
@@ -146,7 +146,7 @@ class GradientJudge(Judge[Iterate]):
             return stop
         assert isinstance(point, LinearizedPoint)
         assert isinstance(began, LinearizedPoint)
-        grown = np.mean(evened(point.size) > SIMILAR * evened(began.size)) > BLOCK / 3
+        grown = np.mean(evened(point.scale) > SIMILAR * evened(began.scale)) > BLOCK / 3
         return self.outgrown(point) if grown else None
 
     def onto_rows(self, point: Point) -> Point:
@@ -250,7 +250,7 @@ class GradientJudge(Judge[Iterate]):
     def _restored(self, iterate: Iterate) -> Iterate | None:
         """Step onto the rows, from which steps that only follow the noise keep straying."""
         point = iterate.point
-        if self.feasibility.holds(point) or (point.violation > CHECK * point.row_size).any():
+        if self.feasibility.holds(point) or (point.violation > CHECK * point.row_scale).any():
             return None
         projected = self._projected(point)
         return None if projected is None else replace(iterate, point=projected)
@@ -260,7 +260,7 @@ class GradientJudge(Judge[Iterate]):
         problem = self.problem
         box = problem.lower - point.x, problem.upper - point.x
         shift = problem.qp.project(
-            0 * point.x, point.jacobian, -point.c, problem.rows.equality, box, point.size
+            0 * point.x, point.jacobian, -point.c, problem.rows.equality, box, point.scale
         )
         trial = None if shift is None else problem.evaluate(point.x + shift.x)
         return problem.linearize(trial) if trial and trial.f < math.inf else None

@@ -153,7 +153,9 @@ class Judge(ABC, Generic[T]):
             return Stop(Status.NOT_FINITE, self._blame(first))
         self.point = self._began_at = point
         self._first_value = point.f
-        self._first_size = np.maximum(problem.scale.size(point.x), np.maximum(np.abs(point.x), 1))
+        self._first_size = np.maximum(
+            problem.scale.for_steps(point.x), np.maximum(np.abs(point.x), 1)
+        )
         self._first_x, self._horizon = point.x, OUTGROWN * self._first_size
         return Restart(point, self.first_memory())
 
@@ -164,7 +166,7 @@ class Judge(ABC, Generic[T]):
     def nudged(self, x: Array, length: float) -> list[Array]:
         """Return points near x, on either side of it, but off the bounds."""
         problem = self.problem
-        unit = problem.scale.size(x)
+        unit = problem.scale.for_steps(x)
         move = length * unit / 2
         lower, upper = problem.lower + move / 2, problem.upper - move / 2
         if not self.needs.stays_inside:
@@ -218,14 +220,16 @@ class Judge(ABC, Generic[T]):
     def diverged(self, point: Point, share: float) -> Stop | None:
         """Return the verdict if x, or the fall of f, is this `share` of the way to infinity."""
         growth = np.abs(point.x) / (DIVERGED * self._first_size)
-        fall = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
+        reduction = (self._first_value - point.f) / (DIVERGED * max(abs(self._first_value), 1.0))
         sizes, latest = self.feasibility.sizes(), self.feasibility.reference
         near = point.violation <= 1e-6 * sizes
-        if latest is not None and fall * DIVERGED > OUTGROWN:  # far out, the rows are larger too
-            near |= (point.violation <= 1e-6 * latest.row_size) & ~self.problem.rows.linear
+        if (
+            latest is not None and reduction * DIVERGED > OUTGROWN
+        ):  # far out, the rows are larger too
+            near |= (point.violation <= 1e-6 * latest.row_scale) & ~self.problem.rows.linear
         polyhedron, linear = self.problem.polyhedron, self.problem.rows.linear
         near[linear] |= point.violation[linear] <= polyhedron.rounding(point.x, 0 * point.x)
-        if not (fall > 0 and max(largest(growth), fall) > share and near.all()):
+        if not (reduction > 0 and max(largest(growth), reduction) > share and near.all()):
             return None
         j = np.flatnonzero(self.problem.free)[growth.argmax()]
         where = (
@@ -338,7 +342,7 @@ class Judge(ABC, Generic[T]):
     def _onto_linear_rows(self, point: LinearizedPoint) -> Restart | None:
         """Linear rows that conflict nearby may hold far away, and a projection settles that."""
         problem = self.problem
-        x = problem.polyhedron.nearest(point.x, point.size, problem.qp)
+        x = problem.polyhedron.nearest(point.x, point.scale, problem.qp)
         if x is None or np.array_equal(x, point.x) or (trial := problem.evaluate(x)).f == math.inf:
             return None
         return self.afresh(trial)
@@ -346,7 +350,7 @@ class Judge(ABC, Generic[T]):
     def _empty_polyhedron(self) -> Stop:
         problem, linear = self.problem, self.problem.rows.linear
         point = problem.derivatives.unknown(problem.constraints_at(problem.x0))
-        for name in ("c", "violation", "jacobian", "row_size", "c_noise"):
+        for name in ("c", "violation", "jacobian", "row_scale", "c_noise"):
             getattr(point, name)[~linear] = 0
         conflict = self.feasibility.conflict(point)
         rows = np.flatnonzero(

@@ -168,8 +168,8 @@ class KinkJudge(GradientJudge):
         assert self.iterate is not None
         point = self.iterate.point
         return (
-            norm_inf((self._recent[0].x - point.x) / point.size) < CRAWL
-            and norm_inf(self.iterate.residual() * point.size) > CRAWL * self._variation
+            norm_inf((self._recent[0].x - point.x) / point.scale) < CRAWL
+            and norm_inf(self.iterate.residual() * point.scale) > CRAWL * self._variation
         )
 
     def _accepts(self, tol: float, strict: bool) -> bool:
@@ -177,7 +177,7 @@ class KinkJudge(GradientJudge):
         assert iterate is not None
         assert iterate.mixture is not None
         point, weights = iterate.point, np.abs(iterate.multipliers)
-        size = self.problem.scale.fine_size(point.x)
+        size = self.problem.scale.for_tests(point.x)
         terms = norm_inf((np.abs(point.gradient) + iterate.mixture.spread) * size)
         if not strict:  # where all the slopes vanish, only the curvature gives a scale
             nearby = self.problem.evaluate(

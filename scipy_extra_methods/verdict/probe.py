@@ -41,13 +41,13 @@ def way_down(
 
     With weight 0 this is the weighted violation at an infeasible point.
     """
-    size, rows = point.size, problem.rows
+    size, rows = point.scale, problem.rows
     gradient = weight * point.gradient + multipliers @ point.jacobian
-    forces, pushes = np.abs(multipliers) * point.row_size, np.abs(bound_multipliers) * size
+    forces, pushes = np.abs(multipliers) * point.row_scale, np.abs(bound_multipliers) * size
     weak = WEAK * max(largest(forces), largest(pushes), weight * norm_inf(point.gradient * size))
     held = (forces > weak) | rows.equality
     if not weight:
-        held &= point.violation <= EXPLORED * point.row_size
+        held &= point.violation <= EXPLORED * point.row_scale
     unit = size * (pushes <= weak)
     candidates = _bent_down(problem, point, weight, multipliers, unit, held)
     if candidates is None:
@@ -65,12 +65,12 @@ def way_down(
         moves = [_allowed(problem, point, move, held, unit) for move in moves]
         trials = problem.evaluate_all([point.x + move for move in moves])
         # What is left of the slope, or of the multipliers' error, explains no fall of this size.
-        falls = [
+        reductions = [
             lagrangian(point) - lagrangian(trial) - 2 * abs(gradient @ (trial.x - point.x))
             for trial in trials
         ]
-        if max(falls) > noise + weak * length**2:
-            return trials[int(np.argmax(falls))]
+        if max(reductions) > noise + weak * length**2:
+            return trials[int(np.argmax(reductions))]
     return None
 
 
@@ -106,11 +106,11 @@ def _unexplored(
     if not room:
         return None
     steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, problem.n) - point.x) * (
-        movable / point.size
+        movable / point.scale
     )
     # A path that ran into a limit says nothing of the curvature away from it.
     steps *= (point.x > problem.lower) & (point.x < problem.upper)
-    touched = held | (point.c > -EXPLORED * point.row_size)
+    touched = held | (point.c > -EXPLORED * point.row_scale)
     along = _projector(point, unit, held) if bound else None
     if np.count_nonzero(touched):
         steps = (
@@ -210,11 +210,13 @@ def _allowed(
     lower, upper = (problem.lower - point.x) * (unit > 0), (problem.upper - point.x) * (unit > 0)
     lower, upper = np.nan_to_num(lower, neginf=-np.inf), np.nan_to_num(upper, posinf=np.inf)
     move = np.minimum(np.maximum(move, lower), upper)
-    binding = held | (point.violation <= EXPLORED * point.row_size)
+    binding = held | (point.violation <= EXPLORED * point.row_scale)
     normals, exact = point.jacobian[binding], held[binding]
     limits = np.where(exact, 0.0, np.maximum(-point.c[binding], 0.0))
     excess = normals @ move - limits
-    if (np.where(exact, np.abs(excess), excess) <= 1e-3 * EXPLORED * point.row_size[binding]).all():
+    if (
+        np.where(exact, np.abs(excess), excess) <= 1e-3 * EXPLORED * point.row_scale[binding]
+    ).all():
         return move
-    nearest = problem.qp.project(move, normals, limits, exact, (lower, upper), point.size)
+    nearest = problem.qp.project(move, normals, limits, exact, (lower, upper), point.scale)
     return 0 * move if nearest is None else nearest.x

@@ -72,7 +72,7 @@ class Stationarity:
         if last and last[0] is iterate and last[1] is neighbours[-1]:
             return last[2]
         point, multipliers = iterate.point, iterate.multipliers
-        size = self._problem.scale.fine_size(point.x)
+        size = self._problem.scale.for_tests(point.x)
         entries = own = np.abs(point.gradient)
         distances = np.abs((np.array([p.x for p in neighbours]) - point.x) / size).max(axis=1)
         near = ((distances > CHECK) & (distances < NEARBY)).nonzero()[0]
@@ -91,7 +91,7 @@ class Stationarity:
         problem, point = self._problem, iterate.point
         if problem.derivatives.measured_at is None or not iterate.multipliers.any():
             return False
-        size, own = problem.scale.fine_size(point.x), self.yardstick(iterate).own_variation
+        size, own = problem.scale.for_tests(point.x), self.yardstick(iterate).own_variation
         across = point.gradient * size / (norm_inf(point.gradient * size) + TINY)
         trial = problem.constraints_at(point.x + CLOSEST * size * across)
         error = trial.c - point.c - point.jacobian @ (trial.x - point.x)
@@ -105,7 +105,7 @@ class Stationarity:
             return derivatives.sharpen(point)
         assert point.spacing is not None
         entries, variation, _, _ = self.yardstick(iterate)
-        size, tol = problem.scale.fine_size(point.x), max(self._tol, 1e-10)
+        size, tol = problem.scale.for_tests(point.x), max(self._tol, 1e-10)
         noise = point.noise(weights)
         entries = np.maximum(entries, FLOOR * variation / size)
         error = noise / point.spacing
@@ -138,27 +138,27 @@ class Stationarity:
         enough += noise * (NOISE_MARGIN if stalled else 1)
         if remaining > enough:
             return False
-        steepest, forces = norm_inf(point.gradient * point.size), weights @ abs(point.jacobian)
-        entries = np.maximum(yardstick.entries, FLOOR * variation / point.size)
+        steepest, forces = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
+        entries = np.maximum(yardstick.entries, FLOOR * variation / point.scale)
         allowed = tol * entries
         # In a narrow valley the walls dwarf the slope along it, so compare that with f itself.
         if abs(point.f) > VANISHED * self._tol**2 * min(variation, yardstick.own_variation):
-            allowed = np.minimum(allowed, VALLEY * tol * max(abs(point.f), steepest) / point.size)
-        unseen = 4 * EPS * (forces + steepest / point.size)
+            allowed = np.minimum(allowed, VALLEY * tol * max(abs(point.f), steepest) / point.scale)
+        unseen = 4 * EPS * (forces + steepest / point.scale)
         if point.spacing is not None:
             unseen += noise / point.spacing
         if stalled:  # a slope that promises less than the noise
-            unseen += np.sqrt(NOISE_MARGIN * noise * entries / point.size)
+            unseen += np.sqrt(NOISE_MARGIN * noise * entries / point.scale)
         residual = np.abs(iterate.residual()) - unseen
         if np.count_nonzero(residual <= allowed) < allowed.size:
             return False
         # A steep slope that a row holds must not hide what a variable promises by its own scale.
         promise = np.maximum(residual, 0) ** 2 / (yardstick.entries + forces + TINY)
-        return largest(promise * self._problem.scale.fine_size(point.x)) <= VANISHED * enough
+        return largest(promise * self._problem.scale.for_tests(point.x)) <= VANISHED * enough
 
     def _visit_neighbour(self, iterate: Iterate) -> bool:
         problem, point = self._problem, iterate.point
-        size = problem.scale.fine_size(point.x)
+        size = problem.scale.for_tests(point.x)
         downhill = -iterate.residual() * size
         trial = problem.evaluate(point.x + CLOSEST * size * downhill / (norm_inf(downhill) + TINY))
         neighbour = problem.linearize(trial) if trial.f < math.inf else None

@@ -66,7 +66,7 @@ def test_an_infeasible_programme_has_no_solution(equality):
 
 
 def test_priced_rows_are_violated_in_order_of_price():
-    qp = one_variable([1, -1], [1, -2], [False, False], price=np.array([10.0, 100.0]))
+    qp = one_variable([1, -1], [1, -2], [False, False], penalty=np.array([10.0, 100.0]))
     found = QPSolver().solve(qp)
     assert found.x == pytest.approx(2)
     assert found.violated(qp.equality).tolist() == [True, False]
@@ -132,15 +132,15 @@ def test_updated_factors_solve_the_new_system(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_band_of_priced_rows_gives_the_solution_of_all(seed):
     rng, m = np.random.default_rng(seed), 3000
-    rows, limits, price = rng.normal(size=(m, 3)), rng.standard_t(2, m), rng.uniform(1, 2, m)
-    limits, price[0] = limits + rows @ [5, 0, -3], np.inf
+    rows, limits, penalty = rng.normal(size=(m, 3)), rng.standard_t(2, m), rng.uniform(1, 2, m)
+    limits, penalty[0] = limits + rows @ [5, 0, -3], np.inf
     limits[0] = rows[0] @ [4, 1, -3]
     box = np.array([-9.0, 0.5, -9]), np.full(3, 9.0)
-    qp = QP(np.eye(3), -price[1:] @ rows[1:] / 2, rows, limits, np.zeros(m, bool), *box, price)
+    qp = QP(np.eye(3), -penalty[1:] @ rows[1:] / 2, rows, limits, np.zeros(m, bool), *box, penalty)
     qp.often_violated = True
     with np.errstate(all="ignore"):
         found = QPSolver().solve(qp)
     excess, forces = rows @ found.x - limits, found.multipliers @ rows + found.bound_multipliers
     np.testing.assert_allclose(found.x + qp.gradient + forces, 0, atol=1e-7)
-    np.testing.assert_allclose(found.multipliers[excess > 1e-9], price[excess > 1e-9])
+    np.testing.assert_allclose(found.multipliers[excess > 1e-9], penalty[excess > 1e-9])
     assert not found.multipliers[excess < -1e-9].any()

@@ -33,11 +33,11 @@ class Merit(ABC):
 
 def row_units(point: LinearizedPoint) -> Array:
     """Return a positive size for each row."""
-    units = point.row_size + np.abs(point.c)
+    units = point.row_scale + np.abs(point.c)
     return np.where(units > TINY, units, 1.0)
 
 
 def negligible_violation(point: LinearizedPoint) -> Array:
     """Return for each row the violation that is not worth another step."""
     relative, absolute = AIMED_AT
-    return np.maximum(np.minimum(relative * point.row_size, absolute), 4 * point.c_noise)
+    return np.maximum(np.minimum(relative * point.row_scale, absolute), 4 * point.c_noise)

@@ -1,4 +1,4 @@
-"""Quadratic models of all the outputs, changed as little as the points already paid for allow."""
+"""Quadratic models of all the outputs, changed as little as the points already evaluated allow."""
 
 import numpy as np
 
@@ -20,13 +20,13 @@ class QuadraticModels:
         self.slopes = np.zeros((values.size, x.size))
         self.hessians = np.zeros((values.size, x.size, x.size))
 
-    def bends(self, moves: Array) -> Array:
+    def quadratic_terms(self, moves: Array) -> Array:
         """Return the quadratic terms of the outputs, a row for each move."""
         return ((moves @ self.hessians) * moves).sum(axis=2).T / 2
 
     def predict(self, moves: Array) -> Array:
         """Return the outputs, a row for each move from `x`."""
-        return self.values + moves @ self.slopes.T + self.bends(moves)
+        return self.values + moves @ self.slopes.T + self.quadratic_terms(moves)
 
     def move_to(self, x: Array, values: Array) -> None:
         """Expand the same models about another point, where the outputs are `values`."""
@@ -50,8 +50,8 @@ class QuadraticModels:
         """
         self._radius = radius = size * unit
         points, (count, n) = moves / radius, moves.shape
-        bends = self.bends(moves)
-        residuals = outputs - self.values - moves @ self.slopes.T - bends
+        quadratic_terms = self.quadratic_terms(moves)
+        residuals = outputs - self.values - moves @ self.slopes.T - quadratic_terms
         if mix is None:
             self._regression = Regression(points, CUBIC * size**0.5, noise)
         else:
@@ -60,7 +60,7 @@ class QuadraticModels:
                 key=lambda regression: regression.surprise(residuals @ mix),
             )
         weights = self._regression.weights
-        sides = np.concatenate((residuals, bends), axis=1) * weights[:, None]
+        sides = np.concatenate((residuals, quadratic_terms), axis=1) * weights[:, None]
         solved, k = self._regression.solve(sides, np.zeros((n, sides.shape[1]))), self.values.size
         # Curvature learnt elsewhere is dropped as far as that makes these points more likely.
         evidence = (sides[:, k:] * solved[:count, k:]).sum(axis=0)

@@ -1,4 +1,4 @@
-"""The points that a direct search has paid for, and the models fitted to them."""
+"""The points that a direct search has evaluated, and the models fitted to them."""
 
 import math
 from collections.abc import Sequence
@@ -63,7 +63,7 @@ class Sampler:
         """Return the length in which each variable is measured at x."""
         scale = self.problem.scale
         if self._fixed_unit is None:
-            return scale.middle_size(x)
+            return scale.for_polls(x)
         if self.settings.textbook:
             return np.minimum(self._fixed_unit, scale.width)
         if self.count == 1:

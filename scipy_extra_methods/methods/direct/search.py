@@ -14,7 +14,7 @@ from .step import ModelSteps, Proposal
 M = TypeVar("M", bound=Merit)
 
 # Lengths are in the sampler's units.
-POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the actual fall over the predicted one; EXACT is about 1
+POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the ratio of actual to predicted reduction; EXACT is about 1
 LARGEST_RADIUS = 4.0
 SHORTEST_STEP = 0.1  # of the last poll
 MOST_CUTS = 6  # of a step that the models themselves reject
@@ -55,9 +55,9 @@ class ModelSearch(Generic[M]):
                     return sample
             if step := self._propose(centre, floor):
                 trial, step = self._try(centre, step)
-                fall = merit(centre) - merit(trial)
-                self._adjust(centre, fall / step.fall, step.length)
-                if fall > 0 or self._restored(trial, centre):
+                reduction = merit(centre) - merit(trial)
+                self._adjust(centre, reduction / step.reduction, step.length)
+                if reduction > 0 or self._restored(trial, centre):
                     self._polls_won = 0
                     return trial
             elif self._polls_won > 1:  # the models are no guide here
@@ -102,7 +102,7 @@ class ModelSearch(Generic[M]):
         self.estimate = point = sampler.fit(centre, self.radius)
         step, last = self._steps.within(point, self.radius), sampler.last_size(centre.x)
         for _ in range(MOST_CUTS):
-            if step is None or step.fall > 0 or step.length < last:
+            if step is None or step.reduction > 0 or step.length < last:
                 break
             step = self._steps.within(point, step.length / 3)
         if step is None or step.length < SHORTEST_STEP * floor:
@@ -110,14 +110,14 @@ class ModelSearch(Generic[M]):
         slack = self.slack()
         if not self._violates(centre):
             enough = slack / 4 if sampler.noise.present else slack  # models average the noise
-            return step if step.fall > enough and step.length > SHORTEST_STEP * last else None
+            return step if step.reduction > enough and step.length > SHORTEST_STEP * last else None
         # If only feasibility is left to gain, a longer step than that needs would spoil it.
         needed = 10 * largest(
             centre.violation / (np.abs(point.jacobian) @ sampler.unit(point.x) + TINY)
         )
-        if step.fall < 3 * slack and needed < step.length:
+        if step.reduction < 3 * slack and needed < step.length:
             step = self._steps.within(point, needed)
-        return step if step and step.fall > 0 and step.length > EPS else None
+        return step if step and step.reduction > 0 and step.length > EPS else None
 
     def _violates(self, centre: Point) -> bool:
         return bool(np.count_nonzero(centre.violation > negligible_violation(self.estimate)))
@@ -140,14 +140,14 @@ class ModelSearch(Generic[M]):
                 break
             step = step.shortened(share)
             (trial,) = sampler.evaluate(centre, [step.move])
-        if merit(centre) - merit(trial) >= POOR * step.fall or not (
+        if merit(centre) - merit(trial) >= POOR * step.reduction or not (
             curved.any() and all_finite(trial.c)
         ):
             return trial, step
         # The rows were not as predicted, and the step may be good apart from that.
         expected, blocked = sampler.rows_at(step.move[None])[0], trial.f == math.inf
         hoped = trial.f + step.solution.multipliers @ (trial.c - expected) + merit.penalty(expected)
-        if blocked or merit(centre) - hoped >= 3 * POOR * step.fall:
+        if blocked or merit(centre) - hoped >= 3 * POOR * step.reduction:
             move = self._steps.corrected(self.estimate, step, trial.c, inside=blocked)
             if move is not None:
                 trial = min(trial, sampler.evaluate(centre, [move])[0], key=merit)

@@ -23,14 +23,17 @@ class Proposal:
 
     move: Array
     length: float  # in the sampler's units
-    fall: float  # in merit, as predicted
+    reduction: float  # in merit, as predicted
     qp: QP
     solution: QPSolution
 
     def shortened(self, share: float) -> "Proposal":
         """Return a part of the step."""
         return replace(
-            self, move=share * self.move, length=share * self.length, fall=share * self.fall
+            self,
+            move=share * self.move,
+            length=share * self.length,
+            reduction=share * self.reduction,
         )
 
 
@@ -55,7 +58,7 @@ class ModelSteps:
         self._held = (move == problem.lower - point.x) | (move == problem.upper - point.x)
         step = Proposal(move, norm_inf(move / unit), 0.0, qp, solution)
         if rows.count == rows.linear_count:
-            return replace(step, fall=point.f - sampler.models.predict(move[None]).item(0))
+            return replace(step, reduction=point.f - sampler.models.predict(move[None]).item(0))
 
         consistent = not solution.violated(rows.equality).any()
         if consistent:
@@ -71,7 +74,7 @@ class ModelSteps:
             step.move, c = corrected, new
         change = sampler.models.predict(step.move[None]).item(0) - point.f
         merit.adapt(point, solution.multipliers * consistent, change, c)
-        step.fall = float(merit.penalty(point.c) - merit.penalty(c)) - change
+        step.reduction = float(merit.penalty(point.c) - merit.penalty(c)) - change
         step.length = norm_inf(step.move / unit)
         return step
 
@@ -81,7 +84,7 @@ class ModelSteps:
         """Solve again, knowing that the rows are `c` after the step; aim `inside` them if asked."""
         rows, matters = self._problem.rows, self._active | (c > 0)
         error = (c - point.c - point.jacobian @ step.move) * ~rows.linear
-        slight = SLIGHT * (np.abs(point.jacobian) @ np.abs(step.move)) ** 2 / point.row_size
+        slight = SLIGHT * (np.abs(point.jacobian) @ np.abs(step.move)) ** 2 / point.row_scale
         if not (inside or (np.abs(error) > slight + point.c_noise)[matters].any()):
             return None
         if inside:
@@ -108,4 +111,4 @@ class ModelSteps:
         if problem.guarded:
             limits = limits - 4 * point.c_noise * (rows.kept & ~rows.linear)
         data = hessian, point.gradient, point.jacobian, limits, rows.equality, lower, upper
-        return QP(*data, limit_error=EPS * point.row_size)
+        return QP(*data, limit_error=EPS * point.row_scale)

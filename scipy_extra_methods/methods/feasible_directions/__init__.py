@@ -27,7 +27,7 @@ def iterate(
     steps = (
         ArcSteps(problem, goal) if superlinear else PaperSteps(problem, goal, settings.optimality)
     )
-    # Powell's step is never taken. Its multipliers serve the verdict, the metric and the penalty.
+    # Powell's step is never taken. Its multipliers serve the tests, the metric and the penalty.
     while guide := directions.at(point, metric, goal.merit):
         goal.aim(point, guide)
         yield Iterate(point, guide.multipliers, guide.bound_multipliers, guide.decrease, metric)

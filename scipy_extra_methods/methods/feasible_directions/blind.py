@@ -10,7 +10,7 @@ from ...matrices import diagonal_matrix
 from ..backtracking import MAX_TRIALS
 from ..subproblem import programme
 from .goal import infeasibility
-from .superlinear import OVERSHOOT, PRICE
+from .superlinear import OVERSHOOT, PENALTY
 
 MOST_STEPS = 100
 
@@ -22,9 +22,9 @@ def without_objective(problem: Problem, x: Array) -> Array:
         if not (psi := infeasibility(problem, point)) or not all_finite(point.c):
             break
         here = problem.derivatives.of_constraints(replace(point, f=0.0))
-        qp = programme(problem, here, diagonal_matrix(here.size**-2))
+        qp = programme(problem, here, diagonal_matrix(here.scale**-2))
         qp.limits -= (OVERSHOOT * here.violation + 4 * here.c_noise) * (curved & ~qp.equality)
-        qp.price = np.where(curved, PRICE / (here.row_size + psi), np.inf)
+        qp.penalty = np.where(curved, PENALTY / (here.row_scale + psi), np.inf)
         if (step := problem.qp.solve(qp)) is None:
             break
         trials = (problem.constraints_at(point.x + step.x / 2**k) for k in range(MAX_TRIALS))

@@ -28,7 +28,7 @@ class Goal:
     def __init__(self, problem: Problem) -> None:
         self._problem, rows = problem, problem.rows
         self.merit = L1Merit(rows.count, monotone=False)
-        self.level = ~rows.linear & rows.equality  # the nonlinear equalities
+        self.equalities = ~rows.linear & rows.equality  # the nonlinear equalities
         self.signs = np.ones(rows.count)
         self.feasible = False
 
@@ -36,31 +36,31 @@ class Goal:
         """Enter phase II at the first feasible point, and keep the penalty exact."""
         if not self.feasible and not infeasibility(self._problem, point):
             self.feasible = True
-            self.signs[self.level & (point.c > 0)] = -1
+            self.signs[self.equalities & (point.c > 0)] = -1
             self._problem.keep_inequalities(True)
         self.merit.cover(guide)
 
     def cost(self, point: Point) -> float:
         """Return the objective with its penalty."""
-        penalty = float(self.merit.weights[self.level] @ point.violation[self.level])
+        penalty = float(self.merit.weights[self.equalities] @ point.violation[self.equalities])
         return point.f + penalty if point.f < math.inf else math.inf
 
     def gradient(self, point: LinearizedPoint) -> Array:
         """Return the gradient of the cost, on the side of the equalities where the iterates lie."""
         return point.lagrangian_gradient(
-            -self.merit.weights * self.signs * self.level * self.feasible
+            -self.merit.weights * self.signs * self.equalities * self.feasible
         )
 
     def excess(self, point: Point, slack: Array | float = 0.0) -> float:
         """Return the largest violation of a row in this phase; equalities get some `slack`."""
         worst = infeasibility(self._problem, point)
         return (
-            max(worst, largest((self.signs * point.c - slack)[self.level]))
+            max(worst, largest((self.signs * point.c - slack)[self.equalities]))
             if self.feasible
             else worst
         )
 
     def evaluate(self, point: LinearizedPoint, move: Array) -> Point:
         """Evaluate a move, after taking the rounding out of the linear rows."""
-        x = self._problem.polyhedron.settled(point.x + move, point.size)
+        x = self._problem.polyhedron.settled(point.x + move, point.scale)
         return self._problem.evaluate(point.x if x is None else x)

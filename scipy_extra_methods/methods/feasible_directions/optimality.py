@@ -21,7 +21,7 @@ class Linearization:
     values: Array
     normals: Array
     psi: float  # psi_0 of (18)
-    level: Array  # h is orthogonal to these rows
+    equalities: Array  # h is orthogonal to these rows
     box: tuple[Array, Array]
     solver: QPSolver
 
@@ -39,19 +39,21 @@ class Linearization:
     def solve(
         self,
         cost: Array,
-        price: float,
+        penalty: float,
         rows: Array,
         constants: Array,
         ceiling: float,
         quadratic: bool,
     ) -> tuple[Array, float]:
-        """Minimise ``cost @ h + price * top`` with ``constants + rows @ h <= top <= ceiling``."""
-        n, counts = cost.size, (len(rows), len(self.level))
+        """Minimise ``cost @ h + penalty * top`` with ``constants + rows @ h <= top <= ceiling``."""
+        n, counts = cost.size, (len(rows), len(self.equalities))
         side = np.inf if quadratic else 1.0
         qp = QP(
             np.diag(np.append(np.full(n, float(quadratic)), 0.0)),
-            np.append(cost, price),
-            np.column_stack((np.concatenate((rows, self.level)), np.repeat((-1.0, 0.0), counts))),
+            np.append(cost, penalty),
+            np.column_stack(
+                (np.concatenate((rows, self.equalities)), np.repeat((-1.0, 0.0), counts))
+            ),
             np.append(-constants, np.zeros(counts[1])),
             np.repeat((False, True), counts),
             np.append(np.maximum(self.box[0], -side), -np.inf),

@@ -36,7 +36,7 @@ class PaperSteps:
 
     def _linearization(self, point: LinearizedPoint) -> Linearization:
         problem, goal, rows = self._problem, self._goal, self._problem.rows
-        sides = ~rows.equality | (goal.level & goal.feasible)
+        sides = ~rows.equality | (goal.equalities & goal.feasible)
         return Linearization(
             goal.gradient(point),
             np.minimum(goal.signs * point.c, goal.excess(point))[sides],
@@ -53,13 +53,15 @@ class PaperSteps:
         if not (length := norm_inf(h)):
             return None
         size = BETA ** math.ceil(math.log(max(1, M / length), BETA))
-        while size * norm_inf(h / point.size) > EPS:
-            if problem.polyhedron.reach(point.x, size * h[None], point.size)[0] > 1 - 1e-12:
-                trial, fall = goal.evaluate(point, size * h), ALPHA * rate * size
+        while size * norm_inf(h / point.scale) > EPS:
+            if problem.polyhedron.reach(point.x, size * h[None], point.scale)[0] > 1 - 1e-12:
+                trial, reduction = goal.evaluate(point, size * h), ALPHA * rate * size
                 if goal.feasible:  # (27), (28)
-                    good = not goal.excess(trial) and goal.cost(trial) - goal.cost(point) <= -fall
+                    good = (
+                        not goal.excess(trial) and goal.cost(trial) - goal.cost(point) <= -reduction
+                    )
                 else:  # (29); psi itself goes below zero, so any feasible point will do
-                    good = goal.excess(trial) <= max(goal.excess(point) - fall, 0.0)
+                    good = goal.excess(trial) <= max(goal.excess(point) - reduction, 0.0)
                 if good and trial.f < math.inf and (linearized := problem.linearize(trial)):
                     return linearized
             size *= BETA

@@ -19,7 +19,7 @@ from .goal import Goal
 TILTS = (1e-2, 1e-4, 0.0)
 MARGINS = (0.01, 0.2)  # a correction aims inside by the step's length times its size, within these
 OVERSHOOT = 0.1  # in phase I a row is aimed at this share of its violation inside
-PRICE = 1e4  # of the largest violation, in units of the objective's variation over a row's
+PENALTY = 1e4  # of the largest violation, in units of the objective's variation over a row's
 CORRECTIONS = 4
 
 
@@ -44,14 +44,14 @@ class ArcSteps:
             if self._last is None:
                 return None
             direction = self._last.x[: direction.size]
-        reach = norm_inf(direction / point.size)
+        step_norm = norm_inf(direction / point.scale)
         if goal.feasible:
-            cost, fall = goal.cost(point), -float(qp.gradient @ direction)
-            descent = Descent(cost, fall, point.noise(goal.merit.weights), reach, cost)
+            cost, reduction = goal.cost(point), -float(qp.gradient @ direction)
+            descent = Descent(cost, reduction, point.noise(goal.merit.weights), step_norm, cost)
         else:
             psi = goal.excess(point)
-            fall = psi - goal.excess(replace(point, c=point.c + point.jacobian @ direction))
-            descent = Descent(psi, fall, 0.0, reach, np.nextafter(psi, 0))
+            reduction = psi - goal.excess(replace(point, c=point.c + point.jacobian @ direction))
+            descent = Descent(psi, reduction, 0.0, step_norm, np.nextafter(psi, 0))
 
         def arc(length: float, enough: float) -> tuple[Point, float]:
             trial = self._on_arc(point, qp, length * direction, length, enough)
@@ -76,10 +76,14 @@ class ArcSteps:
         rows = goal.signs[:, None] * qp.rows
         limits = np.where(self._curved, np.maximum(goal.signs * qp.limits, 0), qp.limits)
         qp = replace(
-            qp, gradient=gradient, limits=limits, equality=qp.equality & ~goal.level, price=None
+            qp,
+            gradient=gradient,
+            limits=limits,
+            equality=qp.equality & ~goal.equalities,
+            penalty=None,
         )
-        shares = self._curved * point.row_size / (np.abs(gradient) @ point.size + TINY)
-        shares *= min(norm_inf(guide.direction / point.size), 1.0) ** 0.5
+        shares = self._curved * point.row_scale / (np.abs(gradient) @ point.scale + TINY)
+        shares *= min(norm_inf(guide.direction / point.scale), 1.0) ** 0.5
         for tilt in TILTS:
             qp.rows = rows - tilt * shares[:, None] * gradient
             self._last = self._problem.qp.solve(qp, self._last)
@@ -89,16 +93,20 @@ class ArcSteps:
 
     def _towards_feasible(self, point: LinearizedPoint, guide: Step) -> QP:
         """Solve (A1) with the metric, and with a very large weight gamma on the violation."""
-        qp, psi, forces = guide.qp, self._goal.excess(point), np.abs(guide.multipliers)
-        sides, natural = self._curved & ~qp.equality, variation(point) / (point.row_size + psi)
+        qp, psi, magnitudes = guide.qp, self._goal.excess(point), np.abs(guide.multipliers)
+        sides, natural = self._curved & ~qp.equality, variation(point) / (point.row_scale + psi)
         inside = (
-            OVERSHOOT * np.minimum(point.violation, OVERSHOOT * point.row_size) + 4 * point.c_noise
+            OVERSHOOT * np.minimum(point.violation, OVERSHOOT * point.row_scale) + 4 * point.c_noise
         )
         # The equalities are approached only as far as that does not hold up the inequalities.
-        weights = np.where(self._goal.level, np.minimum(1.1 * forces, 10 * natural) + TINY, np.inf)
-        qp = replace(qp, limits=qp.limits - inside * sides, price=weights)
-        price = np.array([max(PRICE * natural[sides & (point.c > 0)].max(), 2 * forces.sum())])
-        qp = qp.widened(price / psi, price, -1.0 * sides[:, None], 0.0)
+        weights = np.where(
+            self._goal.equalities, np.minimum(1.1 * magnitudes, 10 * natural) + TINY, np.inf
+        )
+        qp = replace(qp, limits=qp.limits - inside * sides, penalty=weights)
+        penalty = np.array(
+            [max(PENALTY * natural[sides & (point.c > 0)].max(), 2 * magnitudes.sum())]
+        )
+        qp = qp.widened(penalty / psi, penalty, -1.0 * sides[:, None], 0.0)
         self._last = self._problem.qp.solve(qp, self._last)
         return qp
 
@@ -107,7 +115,7 @@ class ArcSteps:
     ) -> Point:
         """Evaluate a move, and correct it for the curvature of the rows while that helps."""
         goal, slack = self._goal, NOISE_MARGIN * point.c_noise
-        trial, reach = goal.evaluate(point, move), norm_inf(move / point.size)
+        trial, step_norm = goal.evaluate(point, move), norm_inf(move / point.scale)
         for attempt in range(CORRECTIONS):
             if self._last is None or not all_finite(trial.c):
                 break
@@ -118,17 +126,19 @@ class ArcSteps:
                 * self._curved
             )
             # A row that curves away from the step may have cost it the decrease.
-            spoilt = not attempt and cost > enough >= cost + float(self._last.multipliers @ error)
-            if not ((excess or spoilt) if goal.feasible else excess > enough):
+            maratos = not attempt and cost > enough >= cost + float(self._last.multipliers @ error)
+            if not ((excess or maratos) if goal.feasible else excess > enough):
                 break
-            margin = np.clip(reach, *MARGINS) * np.abs(error) + 2 * point.c_noise
+            margin = np.clip(step_norm, *MARGINS) * np.abs(error) + 2 * point.c_noise
             margin += (attempt > 0) * np.maximum(goal.signs * trial.c, 0) / 2
-            bent = self._corrected(
+            step = self._corrected(
                 qp, self._last, length, error + margin * (self._curved & ~qp.equality)
             )
-            if bent is None or norm_inf((bent[: move.size] - move) / point.size) > max(reach, 1e-8):
+            if step is None or norm_inf((step[: move.size] - move) / point.scale) > max(
+                step_norm, 1e-8
+            ):
                 break
-            corrected = goal.evaluate(point, bent[: move.size])
+            corrected = goal.evaluate(point, step[: move.size])
             after = goal.excess(corrected, slack)
             if after < excess or (not after and goal.cost(corrected) < cost):
                 trial = corrected
@@ -143,6 +153,6 @@ class ArcSteps:
             qp, gradient=length * qp.gradient, lower=length * qp.lower, upper=length * qp.upper
         )
         part.limits = np.where(held, length * qp.limits, qp.limits) - shift
-        part.price = None if qp.price is None else length * qp.price
+        part.penalty = None if qp.penalty is None else length * qp.penalty
         again = self._problem.qp.solve(part, solution)
         return None if again is None else again.x

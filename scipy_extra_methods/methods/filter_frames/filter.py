@@ -12,7 +12,7 @@ from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
 from ..subproblem import variation
 
-PRICE = 1e5  # of a violation in the search step, in units of the objective's variation
+PENALTY = 1e5  # of a violation in the search step, in units of the objective's variation
 EXCESS = 3.0  # a slope this many times too steep is halved
 HESITATION = 0.3  # by which that factor grows whenever the halving had to be undone
 MARGIN = 1.5  # the slope exceeds what the multipliers ask for by this factor
@@ -82,18 +82,20 @@ class Filter(Merit):
         rows, solver = self._problem.rows, self._problem.qp
         if rows.count == rows.linear_count:
             return solver.solve(qp, like)
-        price = max(self._price(point), 100 * self.slope)
+        penalty = max(self._penalty(point), 100 * self.slope)
         solution = solver.solve(
-            replace(qp, price=np.where(rows.linear, np.inf, price * self._weights)), like
+            replace(qp, penalty=np.where(rows.linear, np.inf, penalty * self._weights)), like
         )
         if solution is None or not solution.violated(rows.equality).any():
             return solution
-        stiffness = (
-            max(self._price(point), self.slope)
+        quadratic_weights = (
+            max(self._penalty(point), self.slope)
             * self._weights**2
             / max(float(self.h(point.c)), 1e-4)
         )
-        self._soft = solver.solve_soft(qp, ~rows.linear, stiffness[~rows.linear], self._soft)
+        self._soft = solver.solve_soft(
+            qp, ~rows.linear, quadratic_weights[~rows.linear], self._soft
+        )
         return solution if self._soft is None else replace(solution, x=self._soft.x[: point.x.size])
 
     def adapt(self, point: LinearizedPoint, multipliers: Array, change: float, c: Array) -> None:
@@ -104,15 +106,15 @@ class Filter(Merit):
         needed = MARGIN * float(np.linalg.norm(multipliers[nonlinear] / self._weights[nonlinear]))
         removed = float(self.h(point.c) - self.h(c))
         if change > 0 and removed > 0:
-            needed = max(needed, min(2 * change / removed, self._price(point)))
+            needed = max(needed, min(2 * change / removed, self._penalty(point)))
         if needed > self.slope:
             self._excess *= 1 + HESITATION * self._lowered
             self.slope, self._lowered = needed, False
         elif (multipliers.any() or needed) and self.slope > self._excess * needed:
             self.slope, self._lowered = max(self.slope / 2, self._least_slope), True
 
-    def _price(self, point: LinearizedPoint) -> float:
-        return PRICE * max(self._variation, point.variation)
+    def _penalty(self, point: LinearizedPoint) -> float:
+        return PENALTY * max(self._variation, point.f_scale)
 
     def _rescale(self, units: Array) -> None:
         points, self.points, self._pairs = self.points, [], np.empty((0, 2))

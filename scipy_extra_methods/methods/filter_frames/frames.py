@@ -34,23 +34,23 @@ def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Ba
     curved = ~rows.linear & (lengths > 0)
     far = (centre.violation > gamma * lengths)[curved].any()  # then h is smooth, and W is empty
     working = curved & ~rows.equality & (distances <= gamma) & ~far
-    level = curved & rows.equality & ~far
-    if not (working.any() or level.any()):
+    on_equality = curved & rows.equality & ~far
+    if not (working.any() or on_equality.any()):
         return Basis(sampler.directions(centre.x, gamma), 0 * unit, 0 * normals)
 
     faces, gaps = polyhedron.faces_near(centre.x, unit, gamma)
     flat = np.concatenate((polyhedron.equalities, polyhedron.normals(faces))) * unit
     sides = np.concatenate((flat[len(polyhedron.equalities) :], normals[working]))
     order = np.argsort(gaps := np.append(gaps, np.maximum(distances[working], 0)), kind="stable")
-    equalities = np.concatenate((polyhedron.equalities * unit, normals[level]))
+    equalities = np.concatenate((polyhedron.equalities * unit, normals[on_equality]))
     minimal = sampler.settings.textbook
     directions, _ = cones.pattern(sides[order], gaps[order], equalities, problem.rng, minimal)
 
     # With independent normals these solves give minus the sum of the s_i, and the s_i.
-    stack = cones.unit_rows(np.concatenate((flat, normals[level], normals[working])))
+    stack = cones.unit_rows(np.concatenate((flat, normals[on_equality], normals[working])))
     duals = np.linalg.pinv(stack, cones.DEPENDENT).T[len(flat) :] * unit
-    restoring, count = 0 * normals, np.count_nonzero(level)
-    restoring[level] = -duals[:count] / lengths[level, None]
+    restoring, count = 0 * normals, np.count_nonzero(on_equality)
+    restoring[on_equality] = -duals[:count] / lengths[on_equality, None]
     inward = -duals[count:].sum(axis=0)
     inward /= max(np.linalg.norm(inward / unit), 1.0)
     return Basis(directions * unit, inward, restoring)

@@ -15,22 +15,22 @@ from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
 from ..subproblem import variation
 
-FIRST_STIFFNESS = 100.0  # in units of the objective's variation over a row's size squared
-STIFFENING = 10.0
-LAST_STIFFNESS = 1e13
-GOOD_PROGRESS = 0.1  # a round that leaves more of the violation stiffens the penalty
+FIRST_WEIGHT = 100.0  # in units of the objective's variation over a row's size squared
+WEIGHT_GROWTH = 10.0
+LAST_WEIGHT = 1e13
+GOOD_PROGRESS = 0.1  # a round that leaves more of the violation raises the weight
 
 
 class AugmentedLagrangian(Merit):
-    """``f + multipliers @ c + stiffness @ c**2 / 2``, with an inequality's term cut off below."""
+    """``f + multipliers @ c + quadratic_weights @ c**2 / 2``, with an inequality's term cut off below."""
 
     def __init__(self, problem: Problem, start: LinearizedPoint, size: float) -> None:
         self._problem, rows = problem, problem.rows
         self._soft, self._two_sided = ~rows.linear, rows.equality
         self._units = row_units(start)
         self._variation = variation(start)
-        self._level = np.full(rows.count, FIRST_STIFFNESS)
-        self._stiffness = self._level * self._variation / self._units**2
+        self._factor = np.full(rows.count, FIRST_WEIGHT)
+        self._quadratic_weights = self._factor * self._variation / self._units**2
         self._multipliers = np.zeros(rows.count)
         self._error = np.inf
         self._needed = bool(self._soft.any())
@@ -40,15 +40,15 @@ class AugmentedLagrangian(Merit):
     def penalty(self, c: Array) -> Array:
         """Return the terms of the nonlinear rows."""
         gaps = self._gaps(c)
-        return (gaps * (self._multipliers + self._stiffness * gaps / 2)).sum(axis=-1)
+        return (gaps * (self._multipliers + self._quadratic_weights * gaps / 2)).sum(axis=-1)
 
     def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:
         """Minimise the model of the augmented Lagrangian."""
         if not self._needed:
             return self._problem.qp.solve(qp, like)
-        shifted = replace(qp, limits=qp.limits - self._multipliers / self._stiffness)
+        shifted = replace(qp, limits=qp.limits - self._multipliers / self._quadratic_weights)
         soft = self._soft & ~self._problem.rows.kept
-        return self._problem.qp.solve_soft(shifted, soft, self._stiffness[soft], like)
+        return self._problem.qp.solve_soft(shifted, soft, self._quadratic_weights[soft], like)
 
     def adapt(self, point: LinearizedPoint, multipliers: Array, change: float, c: Array) -> None:
         """Change nothing within a round."""
@@ -56,18 +56,20 @@ class AugmentedLagrangian(Merit):
     def update(self, point: LinearizedPoint) -> bool:
         """End a round at a point; tell whether another is needed."""
         gaps, allowed = self._gaps(point.c), negligible_violation(point)
-        if (np.abs(gaps) <= allowed).all() or self._level.max(initial=0) > LAST_STIFFNESS:
+        if (np.abs(gaps) <= allowed).all() or self._factor.max(initial=0) > LAST_WEIGHT:
             self.accuracy = 0.0
             return False
         self._units = row_units(point)
-        self._multipliers = self._multipliers + self._stiffness * gaps
+        self._multipliers = self._multipliers + self._quadratic_weights * gaps
         errors = np.abs(gaps) / self._units
-        self._level[(errors > GOOD_PROGRESS * self._error) & (np.abs(gaps) > allowed)] *= STIFFENING
-        self._stiffness = self._level * self._variation / self._units**2
+        self._factor[(errors > GOOD_PROGRESS * self._error) & (np.abs(gaps) > allowed)] *= (
+            WEIGHT_GROWTH
+        )
+        self._quadratic_weights = self._factor * self._variation / self._units**2
         self._error = self.last_shift = norm_inf(errors)
         self.accuracy = min(0.3 * self.accuracy, self._error)
         return True
 
     def _gaps(self, c: Array) -> Array:
-        least = np.where(self._two_sided, -np.inf, -self._multipliers / self._stiffness)
+        least = np.where(self._two_sided, -np.inf, -self._multipliers / self._quadratic_weights)
         return np.maximum(c, least) * self._soft

@@ -18,8 +18,8 @@ from ..sqp.merit import L1Merit
 from ..sqp.search import LineSearch
 from ..sqp.settings import SQPSettings
 from . import paper
+from .bundle import bundle_method
 from .direction import KinkedDirections, KinkedStep
-from .gather import gather
 from .search import JointSearch
 from .settings import KinkSettings
 
@@ -29,7 +29,7 @@ def iterate(
 ) -> Iterator[Iterate]:
     """Solve a QP for each choice among the nearly active pieces, and search along them all."""
     if problem.derivatives.tracer is None:  # the verdict has found kinks that tracing cannot
-        yield from gather(problem, point)
+        yield from bundle_method(problem, point)
         return
     kinked = problem.derivatives.tracer.kinked
     metric = metric or (DampedBFGS.at(point) if kinked else first_metric(problem, point, False))
@@ -68,7 +68,7 @@ def _learn(metric: Metric, old: LinearizedPoint, new: LinearizedPoint, step: Kin
     weights, shares = np.append(1.0, step.multipliers), step.shares()
     before, after = (
         point.lagrangian_gradient(step.multipliers)
-        + point.kinks.forces(weights, shares) @ point.kinks.slopes
+        + point.kinks.switch_multipliers(weights, shares) @ point.kinks.slopes
         for point in (old, new)
     )
     metric.update(new.x - old.x, after - before)

@@ -31,19 +31,21 @@ class KinkedStep(Step):
 
     lifted: Lifted
     solution: QPSolution
-    forces: Array  # the multipliers of the switches
+    switch_multipliers: Array  # the multipliers of the switches
     weights: Array  # the Lagrangian's slope in each excess
 
     def shares(self) -> Array:
         """Return the share of each piece in its maximum."""
         kinks = self.lifted.kinks
-        shares = np.nan_to_num(self.forces / self.weights[kinks.owner], posinf=0, neginf=0)
+        shares = np.nan_to_num(
+            self.switch_multipliers / self.weights[kinks.owner], posinf=0, neginf=0
+        )
         shares[kinks.chosen] = 1 - np.bincount(kinks.owner, shares)
         return shares
 
 
 class KinkedDirections:
-    """Solves the subproblems, with the prices of `sqp` on the rows."""
+    """Solves the subproblems, with the l1 penalties of `sqp` on the rows."""
 
     def __init__(self, problem: Problem, smooth: L1, anticipation: float | None) -> None:
         self._problem, self._smooth, self._anticipation = problem, smooth, anticipation
@@ -55,13 +57,13 @@ class KinkedDirections:
         """Return the steps, the most promising first, and the evidence of the present choice."""
         kinks, qp = point.kinks, programme(self._problem, point, metric.matrix)
         while True:
-            qp.price = self._smooth.prices(point, merit)
+            qp.penalty = self._smooth.penalties(point, merit)
             first = self._solve(
                 qp, point, np.where(concave(kinks, qp.equality), kinks.chosen, FREE)
             )
             if first is None:
                 return None
-            if not self._smooth.raise_prices(point, first):
+            if not self._smooth.raise_penalties(point, first):
                 break
         self._last = first.solution
         options, ties = self._options(point, first)
@@ -74,9 +76,11 @@ class KinkedDirections:
             (step for step in others if step and self._value(step) < enough), key=self._value
         )
         steps = [*better[: MOST_DIRECTIONS - 1], first]
-        forces = steps[0].forces
+        switch_multipliers = steps[0].switch_multipliers
         return steps, Mixture(
-            forces @ kinks.slopes, np.abs(forces) @ np.abs(kinks.slopes), ties <= MOST_CHOICES
+            switch_multipliers @ kinks.slopes,
+            np.abs(switch_multipliers) @ np.abs(kinks.slopes),
+            ties <= MOST_CHOICES,
         )
 
     def corrected(
@@ -119,10 +123,10 @@ class KinkedDirections:
         self, qp: QP, point: LinearizedPoint, lifted: Lifted, solution: QPSolution, excess: Array
     ) -> KinkedStep:
         kinks, n, m = lifted.kinks, point.x.size, qp.limits.size
-        direction, multipliers, forces = (
+        direction, multipliers, switch_multipliers = (
             solution.x[:n],
             solution.multipliers[:m],
-            lifted.forces(solution),
+            lifted.switch_multipliers(solution),
         )
         added, relaxed, remaining = (
             kinks.effects @ excess,
@@ -136,7 +140,7 @@ class KinkedDirections:
             )
         slope = float(point.gradient @ direction + added[0])
         decrease = abs(slope) + float(np.abs(multipliers) @ np.abs(point.c))
-        weights = np.append(1.0, multipliers) @ kinks.effects + forces @ kinks.nested
+        weights = np.append(1.0, multipliers) @ kinks.effects + switch_multipliers @ kinks.nested
         common = (
             direction,
             multipliers,
@@ -147,18 +151,20 @@ class KinkedDirections:
             relaxed,
             qp,
         )
-        return KinkedStep(*common, lifted, solution, forces, weights)
+        return KinkedStep(*common, lifted, solution, switch_multipliers, weights)
 
     @staticmethod
     def _value(step: KinkedStep) -> float:
         """Return the least value of a step's subproblem."""
-        assert step.qp.price is not None
-        paid = (
+        assert step.qp.penalty is not None
+        penalised = (
             0.0
             if step.remaining is None
-            else step.qp.price[step.relaxed] @ step.remaining[step.relaxed]
+            else step.qp.penalty[step.relaxed] @ step.remaining[step.relaxed]
         )
-        return float(step.slope + step.direction @ (step.qp.hessian @ step.direction) / 2 + paid)
+        return float(
+            step.slope + step.direction @ (step.qp.hessian @ step.direction) / 2 + penalised
+        )
 
     def _options(
         self, point: LinearizedPoint, step: KinkedStep
@@ -168,12 +174,14 @@ class KinkedDirections:
         The second result counts the choices among the pieces that are exactly active.
         """
         kinks: Kinks = point.kinks
-        distances = -kinks.values / (np.abs(kinks.slopes) @ point.size + TINY)
+        distances = -kinks.values / (np.abs(kinks.slopes) @ point.scale + TINY)
         if self._anticipation is None:
-            near = distances <= max(2 * norm_inf(step.direction / point.size), 10 * TIE)
+            near = distances <= max(2 * norm_inf(step.direction / point.scale), 10 * TIE)
         else:
             near = (-kinks.values <= self._anticipation) | (distances <= TIE)
-        own = step.weights - np.bincount(kinks.owner, step.forces)  # the chosen piece's multiplier
+        own = step.weights - np.bincount(
+            kinks.owner, step.switch_multipliers
+        )  # the chosen piece's multiplier
         pulling = (step.lifted.choice != FREE) & (
             own < -1e-9 * (np.abs(step.weights) + np.abs(own))
         )

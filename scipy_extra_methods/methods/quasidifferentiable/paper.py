@@ -37,7 +37,7 @@ def advance(problem: Problem, point: LinearizedPoint, delta: float) -> Linearize
         return max(trial.f - point.f, _g(problem, trial)) if trial.f < np.inf else np.inf
 
     u, t = -max(float(d @ d) for d in directions), 1.0  # (2.8)
-    while t * max(norm_inf(d / point.size) for d in directions) > EPS:
+    while t * max(norm_inf(d / point.scale) for d in directions) > EPS:
         best = min(problem.evaluate_all([point.x + t * d for d in directions]), key=improvement)
         if improvement(best) <= max(_g(problem, point), 0) + M * t**2 * u:
             return problem.linearize(best)

@@ -27,39 +27,49 @@ class JointSearch:
         if not steps:
             return None
         descents, best = [merit.descent(point, step) for step in steps], 0
-        falls, bends = np.array([d.fall for d in descents]), np.zeros((len(steps), point.x.size))
+        reductions, corrections = (
+            np.array([d.reduction for d in descents]),
+            np.zeros((len(steps), point.x.size)),
+        )
         directions = np.array([step.direction for step in steps])
 
         def arc(length: float, enough: float) -> tuple[Point, float]:
             nonlocal best
-            trials = self._problem.evaluate_all(point.x + length * directions + length**2 * bends)
+            trials = self._problem.evaluate_all(
+                point.x + length * directions + length**2 * corrections
+            )
             values = np.array([merit(trial) for trial in trials])
-            own = enough + SUFFICIENT * length * (falls.max() - falls)  # each by its own promise
-            spoilt = length == 1 and (values > own).all()
-            if spoilt and (bend := self._bend(point, steps[0], trials[0])) is not None:
-                corrected = self._problem.evaluate(trials[0].x + bend)
+            own = enough + SUFFICIENT * length * (
+                reductions.max() - reductions
+            )  # each by its own prediction
+            maratos = length == 1 and (values > own).all()
+            if maratos and (correction := self._correction(point, steps[0], trials[0])) is not None:
+                corrected = self._problem.evaluate(trials[0].x + correction)
                 if merit(corrected) < values[0]:
-                    trials[0], values[0], bends[0] = corrected, merit(corrected), bend
+                    trials[0], values[0], corrections[0] = corrected, merit(corrected), correction
             best = int(np.lexsort((values, values > own))[0])
             return trials[best], min(values[best], enough) if values[best] <= own[best] else values[
                 best
             ]
 
-        widest = descents[0]._replace(fall=falls.max(), reach=max(d.reach for d in descents))
+        widest = descents[0]._replace(
+            reduction=reductions.max(), step_norm=max(d.step_norm for d in descents)
+        )
         found = self._backtracking.search(point, widest, arc)
         return None if found is None else (found, steps[best])
 
-    def _bend(self, point: LinearizedPoint, step: KinkedStep, trial: Point) -> Array | None:
+    def _correction(self, point: LinearizedPoint, step: KinkedStep, trial: Point) -> Array | None:
         """Return the second-order correction, which brings the step back onto the curved kinks."""
         problem = self._problem
         branch = problem.derivatives.tracer.branch(trial) if trial.f < math.inf else None
         if branch is None or branch[1].size != point.kinks.values.size:
             return None
         rows = problem.rows.values(problem.expand(trial.x), branch[0][1:])
-        bend = self._directions.corrected(point, step, rows, branch[1])
-        reach = norm_inf(step.direction / point.size)
+        correction = self._directions.corrected(point, step, rows, branch[1])
+        step_norm = norm_inf(step.direction / point.scale)
         return (
-            bend
-            if bend is not None and 1e-3 * reach**2 < norm_inf(bend / point.size) <= reach
+            correction
+            if correction is not None
+            and 1e-3 * step_norm**2 < norm_inf(correction / point.scale) <= step_norm
             else None
         )

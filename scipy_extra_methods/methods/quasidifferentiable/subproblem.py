@@ -48,11 +48,13 @@ class Lifted:
         excess[self.explicit] = solution.x[n : n + np.count_nonzero(self.explicit)]
         return excess
 
-    def forces(self, solution: QPSolution) -> Array:
+    def switch_multipliers(self, solution: QPSolution) -> Array:
         """Return the multiplier of every switch."""
-        forces = np.zeros(self.kinks.values.size)
-        forces[self.switches] = solution.multipliers[self.qp.limits.size - self.switches.size :]
-        return forces
+        switch_multipliers = np.zeros(self.kinks.values.size)
+        switch_multipliers[self.switches] = solution.multipliers[
+            self.qp.limits.size - self.switches.size :
+        ]
+        return switch_multipliers
 
 
 def lift(
@@ -69,11 +71,11 @@ def lift(
     fenced = ~fixed | rising | feeds
     switches = np.flatnonzero(kinks.rivals & (fenced[owner] | taken))
     counts = np.bincount(owner[switches], minlength=choice.size)
-    # An absolute value in the objective is just a row with a price, and needs no variable.
-    priced = (
+    # An absolute value in the objective is just an elastic row, and needs no variable.
+    elastic_rows = (
         ~fixed & (counts == 1) & ~feeds & (abs(on_rows).sum(axis=0) == 0) & (cost > 0) & elastic
     )
-    explicit = (counts > 0) & ~priced & (choice != kinks.chosen)
+    explicit = (counts > 0) & ~elastic_rows & (choice != kinks.chosen)
 
     columns, k = np.flatnonzero(explicit), switches.size
     own = sparse.csr_array((np.ones(k), (np.arange(k), owner[switches])), (k, choice.size))
@@ -89,15 +91,15 @@ def lift(
         np.append(qp.limits, -values),
         np.append(qp.equality, taken[switches]),
     )
-    prices = np.full(qp.limits.size, np.inf) if qp.price is None else qp.price
-    wide.price = np.append(prices, np.where(priced, cost, np.inf)[owner[switches]])
-    wide.often_violated = bool(priced.any())
+    penalties = np.full(qp.limits.size, np.inf) if qp.penalty is None else qp.penalty
+    wide.penalty = np.append(penalties, np.where(elastic_rows, cost, np.inf)[owner[switches]])
+    wide.often_violated = bool(elastic_rows.any())
     rounding = 16 * EPS * (np.abs(slopes) @ np.abs(point.x) + np.abs(values))
     wide.limit_error = np.append(np.broadcast_to(qp.limit_error, qp.limits.shape), rounding)
     wide.row_error = np.append(np.broadcast_to(qp.row_error, qp.limits.shape), np.full(k, 1e-9))
     if columns.size:  # the excesses have no curvature to be scaled by
         unit = qp.hessian.diagonal() ** -0.5
-        unit /= (unit / point.size).max()
+        unit /= (unit / point.scale).max()
         reach = np.zeros(choice.size)
         np.maximum.at(reach, owner[switches], np.abs(slopes) @ unit)
         wide = replace(

@@ -17,11 +17,11 @@ from ..step import Step
 from ..subproblem import programme, variation
 from .merit import L1Merit
 
-# Prices of violation, in units of the objective's variation over a row's.
-FIRST_PRICE = 1e4
-LAST_PRICE = 1e10
-PRICE_GROWTH = 10.0
-GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the price
+# Weights of the l1 penalty, in units of the objective's variation over a row's.
+FIRST_PENALTY = 1e4
+LAST_PENALTY = 1e10
+PENALTY_GROWTH = 10.0
+GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the weights
 FREEDOM = 0.9  # of the largest xi in (5.5)
 FURTHEST = 1e2  # sizes of the variables: a longer step does not make (5.5) consistent
 
@@ -32,7 +32,7 @@ class Directions(ABC):
     def __init__(self, problem: Problem, start: LinearizedPoint) -> None:
         self._problem, self._variation = problem, variation(start)
         self._last: QPSolution | None = None
-        self._level, warm = FIRST_PRICE, problem.warm
+        self._factor, warm = FIRST_PENALTY, problem.warm
         if (
             warm
             and warm.multipliers is not None
@@ -50,7 +50,7 @@ class Directions(ABC):
         qp = programme(self._problem, point, metric.matrix)
         if radius == math.inf:
             return self._find(qp, point, merit)
-        reach = radius * point.size  # (5.19)
+        reach = radius * point.scale  # (5.19)
         step = self._find(
             replace(qp, lower=np.maximum(qp.lower, -reach), upper=np.minimum(qp.upper, reach)),
             point,
@@ -63,9 +63,9 @@ class Directions(ABC):
     @abstractmethod
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None: ...
 
-    def _price(self, point: LinearizedPoint) -> Array:
-        scale = max(point.variation, self._variation)
-        return self._level * scale / (point.row_size + point.violation + TINY)
+    def _penalty(self, point: LinearizedPoint) -> Array:
+        scale = max(point.f_scale, self._variation)
+        return self._factor * scale / (point.row_scale + point.violation + TINY)
 
     def _solve(self, qp: QP) -> QPSolution | None:
         solution = self._problem.qp.solve(qp, self._last)
@@ -73,11 +73,11 @@ class Directions(ABC):
         return solution
 
     def _step(self, qp: QP, point: LinearizedPoint, solution: QPSolution, exact: bool) -> Step:
-        """Describe a solution; `exact` says that it was to satisfy every row that is not priced."""
+        """Describe a solution; `exact` says that it was to satisfy every row that is not elastic."""
         direction, multipliers = solution.x[: point.x.size], solution.multipliers
         relaxed = (
             solution.violated(qp.equality)
-            if qp.price is not None
+            if qp.penalty is not None
             else np.zeros(multipliers.size, bool)
         )
         remaining = None
@@ -102,38 +102,41 @@ class Directions(ABC):
 class L1(Directions):
     """Minimises (5.1).
 
-    By (5.2) that is the step of (1.3)-(1.4) whenever its multipliers are below the prices, and a
+    By (5.2) that is the step of (1.3)-(1.4) whenever its multipliers are below the weights, and a
     useful step otherwise.
     """
 
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         while True:
-            qp.price = self.prices(point, merit)
+            qp.penalty = self.penalties(point, merit)
             if (solution := self._solve(qp)) is None:
                 return None
             step = self._step(qp, point, solution, True)
-            if not self.raise_prices(point, step):
+            if not self.raise_penalties(point, step):
                 return step
 
-    def prices(self, point: LinearizedPoint, merit: L1Merit) -> Array:
-        """Return the price of violating each row."""
+    def penalties(self, point: LinearizedPoint, merit: L1Merit) -> Array:
+        """Return the weight of each row in the l1 penalty."""
         rows = self._problem.rows
-        price = np.minimum(np.maximum(self._price(point), merit.weights), 1e200)
+        penalty = np.minimum(np.maximum(self._penalty(point), merit.weights), 1e200)
         if rows.linear_count:  # a linear row that holds goes on holding
-            price[rows.linear & (point.violation <= 8 * point.c_noise)] = np.inf
-        return price
+            penalty[rows.linear & (point.violation <= 8 * point.c_noise)] = np.inf
+        return penalty
 
-    def raise_prices(self, point: LinearizedPoint, step: Step) -> bool:
-        """Raise the prices if a step leaves too much violation; tell whether to solve again."""
-        if step.remaining is None or self._level >= LAST_PRICE:
+    def raise_penalties(self, point: LinearizedPoint, step: Step) -> bool:
+        """Raise the weights if a step leaves too much violation; tell whether to solve again."""
+        if step.remaining is None or self._factor >= LAST_PENALTY:
             return False
-        prices, length = (
+        penalties, length = (
             np.abs(step.multipliers) * step.relaxed,
-            norm_inf(step.direction / point.size),
+            norm_inf(step.direction / point.scale),
         )
-        if prices @ step.remaining <= (1 - GOOD_SHARE) * (prices @ point.violation) or length > 1:
+        if (
+            penalties @ step.remaining <= (1 - GOOD_SHARE) * (penalties @ point.violation)
+            or length > 1
+        ):
             return False
-        self._level *= PRICE_GROWTH
+        self._factor *= PENALTY_GROWTH
         return length <= 1e-2
 
 
@@ -142,9 +145,9 @@ class Relaxed(Directions):
 
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         n, excess = point.x.size, np.where(qp.equality, point.c, point.violation)
-        if (solution := self._solve(qp)) and norm_inf(solution.x / point.size) < FURTHEST:
+        if (solution := self._solve(qp)) and norm_inf(solution.x / point.scale) < FURTHEST:
             return self._step(qp, point, solution, True)
-        reach = FURTHEST * point.size
+        reach = FURTHEST * point.scale
         # The further variable is 1 - xi; the slight curvature picks one of the LP's solutions.
         lp = replace(
             qp,
@@ -162,7 +165,7 @@ class Relaxed(Directions):
 
 
 class LInfinity(Directions):
-    """Prices the largest ratio R of a violation after the step to that before it, (5.9)."""
+    """Penalises the largest ratio R of a violation after the step to that before it, (5.9)."""
 
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         m, mirrored = qp.limits.size, np.flatnonzero(qp.equality)  # (5.6) has two sides
@@ -177,7 +180,7 @@ class LInfinity(Directions):
             limits=sides.limits * signs,
             equality=signs == 0,
         )
-        zeta = np.array([float(self._price(point) @ point.violation) or 1.0])
+        zeta = np.array([float(self._penalty(point) @ point.violation) or 1.0])
         solution = self._solve(
             sides.widened(1e-3 * zeta, zeta, -point.violation[source, None], 0.0)
         )
@@ -195,12 +198,12 @@ class REQP(Directions):
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         soft = np.ones(qp.limits.size, bool)
         while True:
-            units = point.row_size + np.abs(point.c) + TINY
-            stiffness = (
-                self._price(point) * (point.row_size + point.violation + TINY) / units**2
+            units = point.row_scale + np.abs(point.c) + TINY
+            quadratic_weights = (
+                self._penalty(point) * (point.row_scale + point.violation + TINY) / units**2
             )  # 2 zeta
             solution = self._problem.qp.solve_soft(
-                qp, soft, np.minimum(stiffness, 1e200), self._last
+                qp, soft, np.minimum(quadratic_weights, 1e200), self._last
             )
             if solution is None:
                 return None
@@ -209,15 +212,15 @@ class REQP(Directions):
             weights = np.abs(step.multipliers)
             if (
                 weights @ step.remaining <= GOOD_SHARE * step.decrease
-                or self._level >= LAST_PRICE**1.4
+                or self._factor >= LAST_PENALTY**1.4
             ):
                 return step
             if (
                 weights @ step.remaining <= weights @ point.violation
-                and norm_inf(step.direction / point.size) > 1e-2
+                and norm_inf(step.direction / point.scale) > 1e-2
             ):
                 return step
-            self._level *= PRICE_GROWTH
+            self._factor *= PENALTY_GROWTH
 
 
 DIRECTIONS: dict[str, Callable[[Problem, LinearizedPoint], Directions]] = {

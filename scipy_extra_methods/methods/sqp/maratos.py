@@ -39,8 +39,8 @@ def second_order_correction(
     if problem.guarded:  # aim inside a kept row, since the correction is itself inexact
         error += 0.5 * rows.kept * trial.violation
     shift = _shortest_shift(problem, point, trial, active, -error[active])
-    if shift is None or not 0 < norm_inf(shift / point.size) <= length * norm_inf(
-        step.direction / point.size
+    if shift is None or not 0 < norm_inf(shift / point.scale) <= length * norm_inf(
+        step.direction / point.scale
     ):
         return None
     return shift
@@ -52,7 +52,7 @@ def coleman_conn(problem: Problem, point: LinearizedPoint, step: Step) -> Point 
     if step.relaxed.any() or not active.any():
         return None
     along = problem.qp.solve(
-        replace(step.qp, limits=step.qp.limits * ~active, equality=active, price=None)
+        replace(step.qp, limits=step.qp.limits * ~active, equality=active, penalty=None)
     )
     if along is None:
         return None
@@ -93,6 +93,6 @@ def _shortest_shift(
     problem: Problem, point: LinearizedPoint, trial: Point, active: Mask, change: Array
 ) -> Array | None:
     """Return the shortest shift off no bound that changes the active rows as asked."""
-    unit = point.size * ((trial.x > problem.lower) & (trial.x < problem.upper))
+    unit = point.scale * ((trial.x > problem.lower) & (trial.x < problem.upper))
     shift = shortest_solution(scaled(point.jacobian[active], None, unit), change)
     return None if shift is None else shift * unit

@@ -41,8 +41,8 @@ class L1Merit:
     def descent(self, point: LinearizedPoint, step: Step) -> Descent:
         """Return what the linearisations predict of W for the whole step."""
         removed = point.violation if step.remaining is None else point.violation - step.remaining
-        fall, reach = (
+        reduction, step_norm = (
             float(self.weights.dot(removed)) - step.slope,
-            norm_inf(step.direction / point.size),
+            norm_inf(step.direction / point.scale),
         )
-        return Descent(self(point), fall, point.noise(self.weights), reach)
+        return Descent(self(point), reduction, point.noise(self.weights), step_norm)

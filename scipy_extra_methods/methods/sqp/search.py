@@ -11,7 +11,7 @@ from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_c
 from .merit import L1Merit
 from .settings import SQPSettings
 
-POOR, GOOD = 0.25, 0.75  # Fletcher's bounds on the actual fall over the predicted one
+POOR, GOOD = 0.25, 0.75  # Fletcher's bounds on the ratio of actual to predicted reduction
 
 
 class LineSearch:
@@ -29,11 +29,11 @@ class LineSearch:
         lenient = False
         if self._remedy == "watchdog":
             point, step, lenient = self._watchdog.watch(point, step, merit)
-        bend = None
+        arc_term = None
 
         def arc(length: float, enough: float) -> tuple[Point, float]:
-            nonlocal bend, lenient
-            trial, bend = self._trial(point, step, merit, length, bend, enough)
+            nonlocal arc_term, lenient
+            trial, arc_term = self._trial(point, step, merit, length, arc_term, enough)
             excused, lenient = lenient and Watchdog.tolerates(point, trial, step), False
             return trial, min(merit(trial), enough) if excused else merit(trial)
 
@@ -45,18 +45,18 @@ class LineSearch:
         step: Step,
         merit: L1Merit,
         length: float,
-        bend: Array | None,
+        arc_term: Array | None,
         enough: float,
     ) -> tuple[Point, Array | None]:
-        """Return the point of the arc at `length`, and the arc's bend once that is known."""
+        """Return the point of the arc at `length`, and the arc's quadratic term once that is known."""
         problem, x = self._problem, point.x + length * step.direction
         if self._remedy == "coleman-conn" and length == 1:
             trial = coleman_conn(problem, point, step)
             if trial is not None and merit(trial) <= enough:
                 return trial, None
-        trial = problem.evaluate(x if bend is None else x + length**2 * bend)
-        if bend is not None or self._remedy != "correction" or merit(trial) <= enough:
-            return trial, bend
+        trial = problem.evaluate(x if arc_term is None else x + length**2 * arc_term)
+        if arc_term is not None or self._remedy != "correction" or merit(trial) <= enough:
+            return trial, arc_term
         if correction_may_help(trial, step, length, point, enough):
             correction = second_order_correction(problem, point, trial, step, length)
             if correction is not None and merit(
@@ -74,16 +74,16 @@ class TrustRegion(LineSearch):
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
         """Return the next point, which is the same one if the step fails; None if none helps."""
         descent, direction = merit.descent(point, step), step.direction
-        value, slack, reach = descent.value, NOISE_MARGIN * descent.noise, descent.reach
-        fall = descent.fall - float(direction @ (step.qp.hessian @ direction)) / 2
-        if self._backtracking.hopeless(descent._replace(fall=fall)):
+        value, slack, step_norm = descent.value, NOISE_MARGIN * descent.noise, descent.step_norm
+        reduction = descent.reduction - float(direction @ (step.qp.hessian @ direction)) / 2
+        if self._backtracking.hopeless(descent._replace(reduction=reduction)):
             return None
-        trial, _ = self._trial(point, step, merit, 1.0, None, value - POOR * fall + slack)
-        ratio = (value - merit(trial) + slack) / (max(fall, 0.0) + slack + TINY)
+        trial, _ = self._trial(point, step, merit, 1.0, None, value - POOR * reduction + slack)
+        ratio = (value - merit(trial) + slack) / (max(reduction, 0.0) + slack + TINY)
         accepted = self._problem.linearize(trial) if ratio > 0 else None
         if ratio < POOR or accepted is None:
-            self.radius = reach / 4
-        elif ratio > GOOD and reach >= 0.99 * self.radius:
+            self.radius = step_norm / 4
+        elif ratio > GOOD and step_norm >= 0.99 * self.radius:
             self.radius *= 2
         self._backtracking.note(descent, merit(trial))
         return accepted or point

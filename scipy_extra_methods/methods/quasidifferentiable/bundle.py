@@ -34,7 +34,7 @@ class Bundle:
         self._latest: LinearizedPoint | None = None
 
     def add(self, near: Point, template: LinearizedPoint) -> bool:
-        """Gather the gradients beside a point; tell whether there are any."""
+        """Sample the gradients beside a point; tell whether there are any."""
         problem = self._problem
         aside = problem.evaluate(
             near.x + ASIDE * problem.open_direction(replace(template, x=near.x), ASIDE)
@@ -56,8 +56,8 @@ class Bundle:
             - values
             - np.einsum("pkn,pn->pk", slopes, moves)
         )
-        distances = np.abs(moves / point.size).max(axis=1, keepdims=True)
-        return np.maximum(np.abs(errors), LOCALITY * (np.abs(slopes) @ point.size) * distances**2)
+        distances = np.abs(moves / point.scale).max(axis=1, keepdims=True)
+        return np.maximum(np.abs(errors), LOCALITY * (np.abs(slopes) @ point.scale) * distances**2)
 
     def model(self, point: Point) -> tuple[LinearizedPoint, Array]:
         """Return the point with the pieces as its kinks, and the error of each best piece."""
@@ -78,7 +78,7 @@ class Bundle:
         base, least = slopes[range(count), best], np.zeros(point.c.size + 1)
         least[self.kinked] = errors.min(axis=1)
         view.gradient, view.jacobian = base[0], dense(view.jacobian).copy()
-        view.variation = float(np.abs(view.gradient) @ view.size)
+        view.f_scale = float(np.abs(view.gradient) @ view.scale)
         view.jacobian[self.kinked[1:] - 1] = base[1:]
         view.kinks = Kinks(
             (errors.min(axis=1, keepdims=True) - errors).ravel(),
@@ -90,16 +90,16 @@ class Bundle:
         )
         return view, least
 
-    def keep(self, forces: Array) -> None:
+    def keep(self, switch_multipliers: Array) -> None:
         """Make the pieces that hold the step the last to be forgotten."""
-        used = forces.reshape(self.kinked.size, -1).any(axis=0)
+        used = switch_multipliers.reshape(self.kinked.size, -1).any(axis=0)
         self._pieces = deque(
             [self._pieces[k] for k in np.argsort(used, kind="stable")], self._pieces.maxlen
         )
 
 
-def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
-    """Step by the pieces gathered so far, and gather another wherever a step fails."""
+def bundle_method(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
+    """Take a serious step if the cutting-plane model predicts well, and else a null step."""
     bundle, metric, merit = Bundle(problem), DampedBFGS.at(start), L1Merit(problem.rows.count, True)
     directions, point, idle = KinkedDirections(problem, L1(problem, start), None), start, 0
     if not bundle.add(start, start):
@@ -119,16 +119,19 @@ def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
             mixture,
         )
         merit.cover(step)
-        bundle.keep(step.forces + np.isin(np.arange(step.forces.size), point.kinks.chosen))
-        (value, fall, *_), idle = merit.descent(point, step), idle + 1
+        bundle.keep(
+            step.switch_multipliers
+            + np.isin(np.arange(step.switch_multipliers.size), point.kinks.chosen)
+        )
+        (value, reduction, *_), idle = merit.descent(point, step), idle + 1
         for attempt in range(MAX_TRIALS):
             trial = problem.evaluate(point.x + (move := step.direction / 4**attempt))
             gain = (value - merit(trial)) * 4**attempt
             if trial.f == math.inf or not bundle.add(trial, point):
                 continue
-            if gain >= SUFFICIENT * fall > 0:  # a serious step
+            if gain >= SUFFICIENT * reduction > 0:  # a serious step
                 metric.matrix = metric.matrix * (
-                    2.0**attempt if attempt else 0.4 if gain > fall / 2 else 1
+                    2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
                 point, idle = (
                     replace(
@@ -143,8 +146,8 @@ def gather(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
                 )
                 break
             if (
-                weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * fall
-                or norm_inf(move / point.size) < ASIDE
+                weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * reduction
+                or norm_inf(move / point.scale) < ASIDE
             ):
                 metric.matrix = metric.matrix * 2.0**attempt  # the new piece will change the step
                 break
