@@ -12,7 +12,7 @@ from .problem.semi_infinite import SemiInfiniteConstraint
 from .report.explain import explain
 from .report.plot import plot
 from .status import Status
-from .structure.terms import Compose, Max, Min, Norm1, NormInf
+from .tracing.terms import Compose, Max, Min, Norm1, NormInf
 
 __all__ = [
     "Compose",

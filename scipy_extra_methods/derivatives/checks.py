@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import EPS, TINY, Array, Indices, largest, norm_inf
 from ..matrices import Matrix
 from ..problem.point import LinearizedPoint, Point
-from .problem import Problem
+from .oracle import Oracle
+from .room import open_direction
 
 STEP = 1e-4  # lengths are relative to the variables' sizes
 WRONG = 1e-3  # a slope that is off by less than this share of its terms passes
@@ -17,22 +18,22 @@ TRAPEZOID = 1e-2  # the error allowed to that rule, as a share of its terms
 MOVED = 0.02  # of a step's length: a variable that moved less is not tested by it
 
 
-def seem_right(problem: Problem, points: Sequence[LinearizedPoint]) -> bool:
+def seem_right(oracle: Oracle, points: Sequence[LinearizedPoint]) -> bool:
     """Tell whether the slopes at the last of some iterates agree with the functions' values.
 
     The steps between the iterates vouch for the variables that they moved, at no cost. One
     evaluation tries the others.
     """
     point = points[-1]
-    vouched = np.zeros(problem.n, bool)
+    vouched = np.zeros(oracle.n, bool)
     for new, old in pairwise(reversed(points)):
         move = new.x - old.x
         shares = np.abs(move) / point.scale
         if (length := largest(shares)) > 1e-7 and _agree(old, new, new, TRAPEZOID):
             vouched |= shares > MOVED * length
-            if np.count_nonzero(vouched) == problem.n:
+            if np.count_nonzero(vouched) == oracle.n:
                 return True
-    probe = problem.evaluate(point.x + PROBE * problem.open_direction(point, PROBE))
+    probe = oracle.evaluate(point.x + PROBE * open_direction(oracle, point, PROBE))
     return probe.f == np.inf or _agree(point, probe, point, 10 * WRONG)
 
 
@@ -52,19 +53,17 @@ def _agree(old: LinearizedPoint, new: Point, slopes: LinearizedPoint, share: flo
     return not np.count_nonzero(errors > share * (abs(jacobian) @ lengths) / 2 + 1e2 * old.c_noise)
 
 
-def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
-    """Name one wrong entry of each given derivative that has any, and stop using it.
+def find_wrong_derivatives(oracle: Oracle, point: LinearizedPoint) -> dict[int, str]:
+    """Describe one wrong entry for each function whose `jac` has any.
 
     All variables move at once, and a disagreement is narrowed down by halving, so a check that
     finds nothing costs three evaluations.
     """
-    derivatives, evaluator = problem.derivatives, problem.evaluator
-    if not derivatives.given:
-        return False
-    given = problem.restrict(evaluator.jacobian(problem.expand(point.x), derivatives.given))
-    noise = np.maximum(
-        derivatives.noise, EPS * (np.abs(point.outputs) + abs(given) @ np.abs(point.x))
-    )
+    context, evaluator = oracle.context, oracle.evaluator
+    if not context.plan.exact:
+        return {}
+    given = oracle.given_jacobian(point, context.plan.exact)
+    noise = np.maximum(context.noise, EPS * (np.abs(point.outputs) + abs(given) @ np.abs(point.x)))
     step = float(
         np.clip(
             (noise[0] / (abs(point.f) + norm_inf(point.gradient * point.scale) + TINY)) ** (1 / 3),
@@ -72,22 +71,22 @@ def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
             1e-2,
         )
     )
-    direction = step * problem.open_direction(point, 4 * step)
+    direction = step * open_direction(oracle, point, 4 * step)
 
     def compare(columns: Indices) -> tuple[Array, Array]:
         """Return each output's change by differences, and its error over the error allowed."""
-        move = np.zeros(problem.n)
+        move = np.zeros(oracle.n)
         move[columns] = direction[columns]
-        ends = problem.evaluate_all([point.x + k * move for k in (1, 2, 4)])
+        ends = oracle.evaluate_all([point.x + k * move for k in (1, 2, 4)])
         one, two, four = (end.outputs - point.outputs for end in ends)
         fine, coarse = 2 * one - two / 2, two - four / 4
         allowed = WRONG * (abs(given) @ np.abs(move)) + 3 * np.abs(fine - coarse) + 1e2 * noise
         inside = np.array_equal(ends[-1].x, point.x + 4 * move)
         return fine, np.nan_to_num(np.abs(fine - given @ move) / (allowed + TINY)) * inside
 
-    errors, found = compare(np.arange(problem.n))[1], len(derivatives.complaints)
-    for k in derivatives.given:
-        part, columns = evaluator.slices[k], np.arange(problem.n)
+    errors, found = compare(np.arange(oracle.n))[1], {}
+    for k in context.plan.exact:
+        part, columns = evaluator.cache.slices[k], np.arange(oracle.n)
         if not (errors[part] > 1).any():
             continue
         row = part.start + int(errors[part].argmax())
@@ -95,28 +94,27 @@ def find_wrong_derivatives(problem: Problem, point: LinearizedPoint) -> bool:
             columns = max(np.array_split(columns, 2), key=lambda half: compare(half)[1][row])
         change, error = compare(columns)
         if error[row] > 1 and not _at_kink(
-            problem, point, direction, columns[0], row, given, change
+            oracle, point, direction, columns[0], row, given, change
         ):
             (j,), name = columns, evaluator.functions[k].name
             whose = (
                 f"row {row - part.start} of the jac of {name}" if k else "jac, the gradient of fun,"
             )
-            derivatives.distrust(
-                k,
-                f"In x[{np.flatnonzero(problem.free)[j]}], {whose} gives {given[row, j]:.6g} where "
-                f"differences give {change[row] / direction[j]:.6g}. Differences were used in its "
-                "place; correct it.",
+            found[k] = (
+                f"In {oracle.problem.variables.name(int(j))}, {whose} gives {given[row, j]:.6g} "
+                f"where differences give {change[row] / direction[j]:.6g}. Differences were used "
+                "in its place; correct it."
             )
-    return len(derivatives.complaints) > found
+    return found
 
 
 def _at_kink(
-    problem: Problem, point: Point, direction: Array, j: int, row: int, given: Matrix, ahead: Array
+    oracle: Oracle, point: Point, direction: Array, j: int, row: int, given: Matrix, ahead: Array
 ) -> bool:
     """Tell whether a given slope lies between the slopes on the two sides of the point."""
     x = point.x.copy()
     x[j] -= direction[j]
-    other = problem.evaluate(x)
+    other = oracle.evaluate(x)
     behind, claimed = point.outputs[row] - other.outputs[row], given[row, j] * direction[j]
     low, high = sorted((behind, ahead[row]))
     return bool(

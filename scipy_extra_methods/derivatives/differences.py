@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Array, Mask, all_finite
+from ..arrays import Array, Mask, all_finite
 
-FORWARD_STEP = EPS ** (1 / 2)  # relative; each balances rounding against truncation
-CENTRAL_STEP = EPS ** (1 / 3)
 # Multiples of the step. The first pattern that fits the bounds and gives finite values is used.
 FORWARD = ((1.0,), (-1.0,), (0.5,), (-0.5,), (0.25,), (-0.25,))
 CENTRAL = ((1.0, -1.0), (1.0, 2.0), (-1.0, -2.0), (0.1, -0.1), (0.1, 0.2), (-0.1, -0.2))
@@ -17,7 +15,7 @@ BATCH_ENTRIES = 2**22  # the most numbers in one batch of points
 Sampler = Callable[[Array], Array]  # maps a stack of points to a stack of outputs
 
 
-class Slopes(NamedTuple):
+class Differences(NamedTuple):
     """Derivatives along each variable, with NaN where none could be had."""
 
     first: Array  # (outputs, variables)
@@ -32,7 +30,7 @@ def differentiate(
     box: tuple[Array, Array],
     central: bool,
     columns: Mask | None = None,
-) -> Slopes:
+) -> Differences:
     """Differentiate along the variables in `columns`, or along all, in as few batches as can be."""
     lower, upper = box
     first, second = np.full((x.size, outputs.size), np.nan), np.zeros((x.size, outputs.size))
@@ -61,4 +59,4 @@ def differentiate(
             break
         untried[choice, todo] = False
         untried[:, np.isfinite(first).all(axis=1)] = False
-    return Slopes(first.T, second.T)
+    return Differences(first.T, second.T)

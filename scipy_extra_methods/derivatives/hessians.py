@@ -1,7 +1,7 @@
 """Second derivatives, in all the forms that trust-constr takes."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 from ..arrays import Array
 from ..evaluation.calls import Data
 from ..evaluation.identity import digest
+from ..evaluation.oracle import ValueOracle
 from ..matrices import Matrix, as_matrix, dense, is_dense, suited
+from ..problem.context import CENTRAL_STEP, FORWARD_STEP
 from ..problem.limits import HESSIAN_COPIES, refuse_dense
 from ..problem.model import Function
-from .differences import CENTRAL_STEP, FORWARD_STEP, differentiate
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .differences import differentiate
 
 DENSEST = 2000  # variables; with more, a Hessian is used only if it comes as a matrix
 
@@ -24,24 +23,22 @@ DENSEST = 2000  # variables; with more, a Hessian is used only if it comes as a 
 class Hessians:
     """The part of the Lagrangian's Hessian that the user's call provides for."""
 
-    def __init__(self, problem: "Problem") -> None:
-        self._problem, evaluator = problem, problem.evaluator
+    def __init__(self, oracle: ValueOracle, keep_sparse: bool) -> None:
+        self._oracle, self._keep_sparse, evaluator = oracle, keep_sparse, oracle.evaluator
         self.calls = [0] * len(evaluator.functions)
         self.given = [k for k, function in enumerate(evaluator.functions) if function.has_hessian]
-        if problem.n > DENSEST:
+        if oracle.n > DENSEST:
             self.given = [k for k in self.given if callable(evaluator.functions[k].hess)]
         self.complete = len(self.given) == len(self.calls)
-        self.missing = np.ones(evaluator.output_count, bool)  # for each output
-        for k in self.given:
-            self.missing[evaluator.slices[k]] = False
+        self.missing = ~oracle.context.plan.outputs_of(self.given)
 
     def of_lagrangian(self, x: Array, multipliers: Array, weight: float = 1.0) -> Matrix:
         """Return the sum of the given Hessians in ``weight * f + multipliers @ c``."""
-        problem, evaluator = self._problem, self._problem.evaluator
-        weights, full = np.append(weight, problem.rows.per_output(multipliers)), problem.expand(x)
+        oracle, evaluator = self._oracle, self._oracle.evaluator
+        weights, full = np.append(weight, oracle.rows.per_output(multipliers)), oracle.expand(x)
         total = None
         for k in self.given:
-            if (v := weights[evaluator.slices[k]]).any():
+            if (v := weights[evaluator.cache.slices[k]]).any():
                 self.calls[k] += 1
                 function = evaluator.functions[k]
                 if isinstance(function.hess, str):
@@ -51,16 +48,16 @@ class Hessians:
                     part = evaluator.at_model(name, partial(self._record, function, v), full)[
                         "hess"
                     ]
-                part = part if problem.may_be_sparse else dense(part)
+                part = part if self._keep_sparse else dense(part)
                 if self.calls[k] == 1 and is_dense(part):
-                    refuse_dense(problem.n, 0, problem.may_be_sparse, HESSIAN_COPIES)
+                    refuse_dense(oracle.n, 0, self._keep_sparse, HESSIAN_COPIES)
                 alike = total is None or is_dense(total) == is_dense(part)
                 total = (
                     part if total is None else total + part if alike else dense(total) + dense(part)
                 )
         if total is None:
-            return suited(sparse.csr_array((problem.n, problem.n)))
-        total = problem.restrict(problem.restrict(total).T)
+            return suited(sparse.csr_array((oracle.n, oracle.n)))
+        total = oracle.restrict(oracle.restrict(total).T)
         total = (total + total.T) / 2
         return total if is_dense(total) else sparse.csr_array(total)
 
@@ -78,19 +75,23 @@ class Hessians:
         return v * _square([np.ravel(product) for product in products], x.size, "hessp")
 
     def _differenced(self, k: int, x: Array, v: Array) -> Array:
-        problem, evaluator = self._problem, self._problem.evaluator
+        oracle, evaluator = self._oracle, self._oracle.evaluator
         central = evaluator.functions[k].hess != "2-point"
 
         def gradient(point: Array) -> Array:
-            if not np.isfinite(evaluator.outputs_at(point)[evaluator.slices[k]]).all():
+            if not np.isfinite(
+                evaluator.outputs_at(point, oracle.context.guard)[evaluator.cache.slices[k]]
+            ).all():
                 return np.full(x.size, np.nan)
-            return v @ evaluator.jacobian(point, [k])[evaluator.slices[k]]
+            return v @ evaluator.jacobian(point, (k,), False)[evaluator.cache.slices[k]]
 
         def gradients(points: Array) -> Array:
             return np.array([gradient(point) for point in points])
 
-        steps, box = np.zeros(x.size), (problem.model.lower, problem.model.upper)
-        steps[problem.free] = problem.scale.for_tests(x[problem.free])
+        steps, box = np.zeros(x.size), (oracle.problem.model.lower, oracle.problem.model.upper)
+        steps[oracle.problem.variables.free] = oracle.context.scale.for_tests(
+            x[oracle.problem.variables.free]
+        )
         steps *= CENTRAL_STEP if central else FORWARD_STEP
         return np.nan_to_num(differentiate(gradients, x, gradient(x), steps, box, central).first)
 

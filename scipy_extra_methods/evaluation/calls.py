@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..problem.model import Function
-from ..problem.rows import Rows
+from ..problem.rows import Guard
 
 Data = dict[str, Any]  # arrays and sparse matrices, by name
 Numbered = Sequence[tuple[int, Function]]  # the objective has the number 0
@@ -46,7 +46,7 @@ class Values:
     name: str
     functions: Numbered  # in the order of their calls
     cost: int
-    guard: Rows | None = None  # present if the objective may not be called beyond some rows
+    guard: Guard | None = None  # present if the objective may not be called beyond some rows
     linear_only: bool = False  # the nonlinear ones cannot be known before the objective's call
 
     def __call__(self, x: Array) -> Data:
@@ -75,16 +75,16 @@ class Values:
 
     def allows(self, x: Array, data: Data) -> bool:
         """Tell whether the objective may be called, given the constraints' values so far."""
-        rows = self.guard
-        if rows is None:
+        guard = self.guard
+        if guard is None:
             return True
         with np.errstate(all="ignore"):
             if self.linear_only or not data:
-                return rows.allow_linear(x)
+                return guard.allows_linear(x)
             bodies = np.concatenate(list(data.values()))
-            # A function that changed its shape is reported by the evaluator.
-            expected = rows.body_count - rows.linear_bodies.shape[0]
-            return bodies.size == expected and rows.allow(x, bodies)
+            # A function that changed its shape is reported by the cache.
+            expected = guard.rows.body_count - guard.rows.linear_bodies.shape[0]
+            return bodies.size == expected and guard.allows(x, bodies)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,12 @@
 
 import inspect
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-Callback = Callable[[OptimizeResult], bool]  # returns True to stop the run
+from ..run.monitor import Callback
 
 # From Python 3.14 on, `signature` evaluates annotations, whose names need not exist at run time.
 UNEVALUATED: dict[str, Any] = {}

@@ -16,15 +16,8 @@ from .method import Method
 from .translate import translate
 
 DEFAULT_METHODS = (
-    *(catalogue.sqp, catalogue.feasible_directions, catalogue.quasidifferentiable),
-    *(
-        catalogue.filter_frames,
-        catalogue.pattern_search,
-        "SLSQP",
-        "trust-constr",
-        "COBYLA",
-        "COBYQA",
-    ),
+    *(method for method in vars(catalogue).values() if isinstance(method, Method)),
+    *("SLSQP", "trust-constr", "COBYLA", "COBYQA"),
 )
 WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
 

@@ -1,6 +1,6 @@
 """The object that a user passes as ``method=``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from typing import Any
 
@@ -8,16 +8,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import all_finite
-from ..derivatives.problem import Problem
 from ..evaluation.evaluator import Evaluator, Resized
 from ..evaluation.gateway import Gateway, UserStopIteration
 from ..evaluation.journal import Journal
 from ..evaluation.workers import workers_for
+from ..methods.protocol import Algorithm
 from ..problem.model import Model
+from ..run.driver import drive
+from ..run.monitor import Callback, Monitor
+from ..run.start import open_run
 from ..settings import Settings
-from ..verdict.judge import Judge
-from .callback import Callback, adapt_callback
-from .driver import Run
+from .callback import adapt_callback
 from .options import read_options
 from .result import best_so_far, not_started, result_of
 from .translate import restarted, translate
@@ -35,17 +36,10 @@ class Method:
     of them can run scipy's solver in its place.
     """
 
-    def __init__(
-        self,
-        name: str,
-        iterate: Callable[..., Iterator[Any]],
-        settings: type[Settings],
-        judge: type[Judge[Any]],
-        doc: str,
-    ) -> None:
+    def __init__(self, name: str, algorithm: Algorithm[Any]) -> None:
         self.__name__ = self.__qualname__ = name
-        self.__module__, self.__doc__ = "scipy_extra_methods", doc
-        self._iterate, self._settings, self._judge = iterate, settings, judge
+        self.__module__, self.__doc__ = "scipy_extra_methods", algorithm.doc
+        self._algorithm, self._settings = algorithm, algorithm.settings
 
     def __call__(
         self,
@@ -88,9 +82,9 @@ class Method:
             try:
                 while True:
                     with suppress(Resized):
-                        problem = Problem(model, settings, evaluator, self._judge.needs)
-                        run = Run(self._judge(problem, settings), observer)
-                        return result_of(run, run.drive(self._iterate), self.__name__)
+                        run = open_run(model, settings, self._algorithm, evaluator)
+                        monitor = Monitor(run, observer)
+                        return result_of(run, monitor, drive(run, monitor), self.__name__)
             except KeyboardInterrupt as interrupt:
                 interrupt.result = run and best_so_far(run, self.__name__)  # type: ignore[attr-defined]
                 raise

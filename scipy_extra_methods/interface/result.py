@@ -7,13 +7,16 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, largest, norm_inf
-from ..derivatives.problem import Problem
+from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
-from ..problem.model import Function, Model
+from ..problem.model import Model
 from ..problem.point import Point
+from ..problem.problem import Problem
 from ..report.details import Details
+from ..run.conclusion import conclude
+from ..run.monitor import Monitor
+from ..run.state import Run
 from ..status import Status, Stop
-from .driver import Run
 
 MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully.",
@@ -35,105 +38,125 @@ def not_started(model: Model, method: str) -> OptimizeResult:
     stop = Stop(Status.NOT_FINITE, f"x0[{j}] is {model.x0[j]}; give a finite start.")
     counts = dict.fromkeys(("nit", "nfev", "njev"), 0)
     return OptimizeResult(
-        _verdict(stop), x=model.x0, fun=np.nan, maxcv=np.nan, method=method, **counts
+        _status_fields(stop), x=model.x0, fun=np.nan, maxcv=np.nan, method=method, **counts
     )
 
 
-def result_of(run: Run, stop: Stop, method: str) -> OptimizeResult:
+def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeResult:
     """Return the result of a run that ended with `stop`."""
-    problem, evaluator = run.problem, run.problem.evaluator
-    point = run.judge.final_point(stop.status)
-    x, maxcv = problem.expand(point.x).copy(), largest(point.violation)
-    stop = run.judge.leave_model_at(point, stop)
-    derivative_fields = _derivative_fields(problem, run.judge.derivatives_at(point))
-    worst_t = [_worst_t(problem, k, x) for k in range(len(problem.model.semi_infinite()))]
+    problem, oracle, evaluator = run.problem, run.oracle, run.oracle.evaluator
+    stop, point, iterate, state = conclude(run, stop)
+    x, maxcv = oracle.expand(point.x).copy(), largest(point.violation)
     bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
+    own = {} if iterate is None else _derivative_fields(run, iterate)
+    own |= _own_fields(run)
+    if count := len(problem.model.semi_infinite()):
+        own["worst_t"] = [_worst_t(run, k, x) for k in range(count)]
     result = OptimizeResult(
-        _verdict(
-            stop,
-            *problem.derivatives.complaints,
-            *run.judge.remarks(),
-            run.judge.drift(stop, point),
-        ),
+        _status_fields(stop, *_remarks(run)),
         fun=point.outputs.item(0),
         x=x,
         nit=run.nit,
         nfev=evaluator.calls[0],
-        njev=problem.derivatives.count,
+        njev=oracle.njev,
         maxcv=maxcv,
-        noise=float(problem.derivatives.noise[0]),
-        **derivative_fields,
-        **run.judge.extra_fields(),
-        nqp=problem.qp.count,
-        nqp_reused=problem.qp.reused,
+        noise=float(run.context.noise[0]),
+        **own,
+        nqp=oracle.qp.count,
+        nqp_reused=oracle.qp.reused,
         method=method,
-        state=run.judge.state(),
-        details=_details(run, point),
+        state=state,
+        details=_details(run, monitor, point),
         # trust-constr's names
         niter=run.nit,
-        nhev=problem.hessians.calls[0],
+        nhev=oracle.hessians.calls[0],
         constr=_by_constraint(problem, bodies, x.copy()),
         constr_violation=maxcv,
         constr_nfev=_counts(problem, evaluator.calls),
         constr_njev=_counts(problem, evaluator.derivative_calls),
-        constr_nhev=_counts(problem, problem.hessians.calls),
+        constr_nhev=_counts(problem, oracle.hessians.calls),
         execution_time=time.perf_counter() - run.began,
     )
-    if worst_t:
-        result.update(worst_t=worst_t)
     if run.settings.history:
-        result.update(history=run.history)
-    run.progress.summary(result)
+        result.update(history=monitor.history)
+    monitor.display.summary(result)
     return result
 
 
 def best_so_far(run: Run, method: str) -> OptimizeResult | None:
     """Return the best point of a run that was interrupted, without calling any user code."""
-    point = run.judge.feasibility.best_seen()
-    if point is None:
+    if (point := run.best_seen()) is None:
         return None
     return OptimizeResult(
-        x=run.problem.expand(point.x).copy(),
+        x=run.oracle.expand(point.x).copy(),
         fun=point.f,
         maxcv=largest(point.violation),
         success=False,
         message="The run was interrupted.",
         nit=run.nit,
-        nfev=run.problem.evaluator.calls[0],
+        nfev=run.oracle.evaluator.calls[0],
         method=method,
     )
 
 
-def _worst_t(problem: Problem, k: int, x: Array) -> float:
+def _remarks(run: Run) -> list[str]:
+    can, evaluator, remarks = run.asked.capabilities, run.oracle.evaluator, []
+    if can.kinks:
+        for k, why in run.oracle.tracer.opaque.items():
+            remarks.append(f"{evaluator.functions[k].name} was treated as opaque: {why}.")
+    if can.stays_feasible and evaluator.order.constraints.reads:
+        remarks.append(
+            "The constraints read the state of `fun`, so it was called at infeasible points."
+        )
+    return remarks + run.remarks
+
+
+def _own_fields(run: Run) -> dict[str, Any]:
+    """Return what tracing has found, and a filter if the history is kept."""
+    if run.asked.capabilities.kinks:
+        return {"structure": run.oracle.tracer.structure()}
+    if not (run.settings.history and isinstance(run.latest, Poll) and run.latest.filter):
+        return {}
+    points = sorted(run.latest.filter, key=lambda point: -point.f)
+    table = {
+        "x": np.array([run.oracle.expand(point.x) for point in points]),
+        "fun": np.array([point.f for point in points]),
+        "maxcv": np.array([largest(point.violation) for point in points]),
+    }
+    return {"filter": table}
+
+
+def _worst_t(run: Run, k: int, x: Array) -> float:
     """Return where a semi-infinite constraint is tightest, or NaN if a limit forbids the call."""
     try:
-        work = problem.model.semi_infinite()[k].worst
-        return float(problem.evaluator.at_model(f"worst t {k}", work, x)["t"])
+        work = run.problem.model.semi_infinite()[k].worst
+        return float(run.oracle.evaluator.at_model(f"worst t {k}", work, x)["t"])
     except Stop:
         return np.nan
 
 
-def _details(run: Run, point: Point) -> Details:
-    problem, rows, conflict = run.problem, run.problem.rows, run.judge.conflict
+def _details(run: Run, monitor: Monitor, point: Point) -> Details:
+    model, rows = run.problem.model, run.problem.rows
     sign, limit = rows.as_written()
     return Details(
         names=[constraint.name for constraint in rows.constraints],
         slices=rows.slices,
-        intervals={maxima.name: maxima.interval for maxima in problem.model.semi_infinite()},
-        bounds=(problem.model.lower, problem.model.upper),
+        intervals={maxima.name: maxima.interval for maxima in model.semi_infinite()},
+        bounds=(model.lower, model.upper),
         source=rows.source,
         sign=sign,
         limit=limit,
         equality=rows.equality,
         c=point.c,
-        tolerance=run.judge.feasibility.tolerance(False),
-        conflict=[] if conflict is None else conflict.tolist(),
-        measured=run.judge.measured,
-        trace=run.trace,
+        tolerance=run.tolerances.accepted,
+        conflict=[] if run.conflict is None else run.conflict.tolist(),
+        measured=monitor.measured,
+        trace=monitor.trace,
+        actions=run.actions,
     )
 
 
-def _verdict(stop: Stop, *remarks: str) -> dict[str, Any]:
+def _status_fields(stop: Stop, *remarks: str) -> dict[str, Any]:
     return {
         "message": " ".join(filter(None, (MESSAGES[stop.status], stop.detail, *remarks))),
         "success": stop.status.succeeded,
@@ -143,59 +166,30 @@ def _verdict(stop: Stop, *remarks: str) -> dict[str, Any]:
 
 def _by_constraint(problem: Problem, bodies: Array, of_bounds: Array) -> list[Array]:
     """Split a vector as trust-constr does: a part for each constraint, then one for the bounds."""
-    return [bodies[part] for part in problem.rows.slices] + [of_bounds] * problem.model.has_bounds
+    return problem.rows.per_constraint(bodies) + [of_bounds] * problem.model.has_bounds
 
 
 def _counts(problem: Problem, calls: list[int]) -> list[int]:
     remaining = iter(calls[1:])
-    counts = [
-        next(remaining) if isinstance(c.body, Function) else 0 for c in problem.model.constraints
-    ]
+    counts = [0 if c.is_linear else next(remaining) for c in problem.model.constraints]
     return counts + [0] * problem.model.has_bounds
 
 
-def _derivative_fields(problem: Problem, iterate: Iterate | None) -> dict[str, Any]:
-    if iterate is None:
-        return {}
-    point = iterate.point
-    gradient, forces, residual = np.zeros((3, problem.free.size))
-    gradient[problem.free], forces[problem.free] = point.gradient, iterate.bound_multipliers
-    residual[problem.free] = iterate.residual()
-    v = problem.rows.per_body(iterate.multipliers)
-    if problem.n < problem.free.size:  # fixed variables are never differenced
-        fixed = ~problem.free
-        linear, weights = (
-            problem.rows.linear_bodies,
-            np.append(1.0, problem.rows.per_output(iterate.multipliers)),
-        )
-        gradient[fixed] = problem.derivatives.along_fixed(point, np.eye(1, weights.size)[0])
-        forces[fixed] = (
-            -problem.derivatives.along_fixed(point, weights)
-            - (v[: linear.shape[0]] @ linear)[fixed]
-        )
+def _derivative_fields(run: Run, iterate: Iterate) -> dict[str, Any]:
+    point, rows, free = iterate.point, run.problem.rows, run.problem.variables.free
+    gradient, of_bounds, residual = np.zeros((3, free.size))
+    gradient[free], of_bounds[free] = point.gradient, iterate.bound_multipliers
+    residual[free], v = iterate.residual(), rows.per_body(iterate.multipliers)
+    if not run.problem.variables.all_free:  # fixed variables are never differenced
+        weights, linear = np.append(1.0, rows.per_output(iterate.multipliers)), rows.linear_bodies
+        gradient[~free] = run.oracle.along_fixed(point, np.eye(1, weights.size)[0])
+        of_linear = (v[: linear.shape[0]] @ linear)[~free]
+        of_bounds[~free] = -run.oracle.along_fixed(point, weights) - of_linear
     return {
         "jac": gradient,
         "optimality": norm_inf(residual),
-        "multipliers": _slsqp_multipliers(problem, iterate.multipliers),
-        "v": _by_constraint(problem, v, forces),
+        "multipliers": rows.in_slsqp_order(iterate.multipliers),
+        "v": _by_constraint(run.problem, v, of_bounds),
         "grad": gradient.copy(),
         "lagrangian_grad": residual,
     }
-
-
-def _slsqp_multipliers(problem: Problem, multipliers: Array) -> Array:
-    """Order and sign the multipliers as SLSQP does.
-
-    Equalities come first. Then each constraint gives its lower rows and its upper rows, except
-    that the inequalities of a constraint that also has equalities come last of all.
-    """
-    rows = problem.rows
-    owner = np.empty(rows.body_count, int)
-    for k, part in enumerate(rows.slices):
-        owner[part] = k
-    owner = owner[rows.source]
-    mixed = np.zeros(len(rows.slices), bool)
-    mixed[owner[rows.equality]] = True
-    group = np.where(rows.equality, 0, 1 + mixed[owner])
-    order = np.lexsort((rows.source, rows.sign, owner, group))
-    return np.where(rows.equality, -multipliers, multipliers)[order] + 0.0

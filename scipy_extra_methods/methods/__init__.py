@@ -1,1 +1,1 @@
-"""One module or folder for each paper. A method yields iterates, and knows nothing of limits."""
+"""A folder for each method. A method yields iterates, and changes nothing but its own state."""

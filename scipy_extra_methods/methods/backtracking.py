@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPS, TINY
-from ..derivatives.problem import Problem
-from ..problem.point import LinearizedPoint, Point
+from ..derivatives.oracle import Oracle
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 
 SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' sizes
-NOISE_MARGIN = 4.0
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 
@@ -34,8 +33,8 @@ class Descent(NamedTuple):
 class Backtracking:
     """Shortens a step until it achieves a share of the predicted reduction (Armijo's rule)."""
 
-    def __init__(self, problem: Problem, longest: float = LONGEST_STEP) -> None:
-        self._problem, self._longest, self._idle = problem, longest, 0
+    def __init__(self, oracle: Oracle, longest: float = LONGEST_STEP) -> None:
+        self._oracle, self._longest, self._idle = oracle, longest, 0
 
     def search(self, point: Point, descent: Descent, arc: Arc) -> LinearizedPoint | None:
         """Return the first acceptable point of an arc, or None if there is none."""
@@ -49,7 +48,7 @@ class Backtracking:
             if not np.count_nonzero(trial.x != point.x):
                 return None
             if reached <= enough:
-                if linearized := self._problem.linearize(trial):
+                if linearized := self._oracle.linearize(trial):
                     self.note(descent, reached)
                     return linearized
                 reached = math.inf

@@ -1,13 +1,14 @@
-"""What a method hands to the driver."""
+"""What a gradient method yields."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from ..arrays import Array
+from ..arrays import Array, norm_inf
 from ..problem.point import LinearizedPoint
+from .metric import Metric
+from .protocol import State
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Mixture:
     """How the pieces that meet at a kink take part in the first-order conditions."""
 
@@ -16,7 +17,7 @@ class Mixture:
     examined: bool  # no choice among concave pieces was left untried
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Iterate:
     """A point of a gradient method, with the evidence of how near it is to a solution."""
 
@@ -24,10 +25,18 @@ class Iterate:
     multipliers: Array  # of the rows, in the Lagrangian f + multipliers @ c
     bound_multipliers: Array
     decrease: float  # the change in f that the method still expects
-    memory: Any = None  # what the method would like back if it is started again from here
+    metric: Metric | None = None
     mixture: Mixture | None = None
 
     def residual(self) -> Array:
         """Return the gradient of the Lagrangian, with the bounds and any kinks."""
         residual = self.point.lagrangian_gradient(self.multipliers) + self.bound_multipliers
         return residual if self.mixture is None else residual + self.mixture.subgradient
+
+    def measure(self) -> float:
+        """Return the largest entry of the Lagrangian's gradient."""
+        return norm_inf(self.residual())
+
+    def export(self) -> State:
+        """Return the metric and the multipliers."""
+        return State(self.metric, self.multipliers, self.bound_multipliers)

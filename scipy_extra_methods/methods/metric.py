@@ -1,8 +1,10 @@
 """The variable metric that the gradient methods share."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -30,6 +32,10 @@ class Metric(ABC):
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Follow the method from one point to the next."""
 
+    def stored(self) -> dict[str, Any] | None:
+        """Return the metric as plain data, if another run could use it."""
+        return None
+
 
 class DampedBFGS(Metric):
     """The estimate that Powell builds from the changes in the Lagrangian's gradient."""
@@ -48,6 +54,22 @@ class DampedBFGS(Metric):
             return kind(np.ones(size.size), self_scaling=False)
         variation = norm_inf(point.gradient * size) or abs(point.f) or 1.0
         return kind(variation / size**2)
+
+    @staticmethod
+    def restored(stored: Any) -> "DampedBFGS":
+        """Return a metric of its own from what `stored` gave, or from an object with its fields."""
+        fields = copy.deepcopy(stored if isinstance(stored, dict) else vars(stored))
+        metric = object.__new__(LimitedBFGS if "_pairs" in fields else DampedBFGS)
+        if isinstance(fields["matrix"], tuple):
+            fields["matrix"] = LowRank(*fields["matrix"])
+        vars(metric).update(fields)
+        return metric
+
+    def stored(self) -> dict[str, Any]:
+        """Return the metric's fields, with a low-rank matrix as its three arrays."""
+        matrix = self.matrix
+        parts = (matrix.base, matrix.vectors, matrix.signs) if type(matrix) is LowRank else matrix
+        return vars(self) | {"matrix": parts}
 
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Update from the two points, with the multipliers of the step."""

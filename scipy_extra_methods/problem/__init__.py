@@ -1,1 +1,1 @@
-"""The internal form of a problem, and the only gateway to the user's code."""
+"""The frozen internal form of a problem, its points, and the context that a run measures in."""

@@ -126,6 +126,11 @@ class Constraint:
     relative_step: Array | None = None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the body is a matrix."""
+        return not isinstance(self.body, Function)
+
+    @property
     def size(self) -> int:
         """The number of rows of a linear constraint."""
         assert not isinstance(self.body, Function)

@@ -1,12 +1,18 @@
 """What is known at one point."""
 
 from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from ..arrays import Array
+from .kinks import Kinks
+
+# A change in a value is taken as real if it exceeds this many times the value's error. Four
+# standard deviations are passed by chance once in some 16,000 comparisons.
+NOISE_MARGIN = 4.0
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False)
 class Point:
     """Values at a point of the free variables."""
 
@@ -16,20 +22,28 @@ class Point:
     violation: Array
     outputs: Array  # as the user's functions returned them: f, then the nonlinear bodies
 
+    def is_at(self, x: Array | None) -> bool:
+        """Tell whether this is the point x."""
+        return x is self.x or (x is not None and x.tobytes() == self.x.tobytes())
 
-@dataclass(slots=True, eq=False)
+    def values(self) -> Array:
+        """Return f, and then the rows."""
+        return np.append(self.f, self.c)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class LinearizedPoint(Point):
     """A point with its first derivatives, and the scales that follow from them."""
 
     gradient: Array
     jacobian: Array
-    scale: Array  # of each variable; generous, for choosing steps
-    row_scale: Array  # how much each row changes when x changes by its size
-    f_scale: float  # and how much f does
+    scale: Array  # s, the typical magnitude of each variable, for choosing steps
+    row_scale: Array  # |jacobian| @ s
+    f_scale: float  # |gradient| @ s
     f_noise: float  # the absolute error of f, from rounding or as measured
     c_noise: Array
     spacing: Array | None  # the difference steps, if any derivative came from differences
-    kinks: Any = None  # a `structure.model.Kinks`; the slopes above are then the chosen pieces'
+    kinks: Kinks | None = None  # if present, the derivatives above are those of the chosen pieces
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""

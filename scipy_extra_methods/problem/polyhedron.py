@@ -4,6 +4,9 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, Indices, Mask, clipped
 from ..subproblems.qp import QPSolver
+from .model import Model
+from .rows import Rows
+from .variables import Variables
 
 ROUNDING = 16 * EPS  # of the terms of a row
 TOUCHING = 1e-13  # a face this near, relative to the variables' sizes, is touched
@@ -21,6 +24,18 @@ class Polyhedron:
         self.equalities = rows[equality]
         self._kept, self._terms = kept, abs(rows)
         self._sides, self._side_limits = rows[~equality], limits[~equality]
+
+    @staticmethod
+    def of(model: Model, variables: Variables) -> "Polyhedron":
+        """Return a model's polyhedron over its free variables, without calling any function."""
+        linear, n = [c for c in model.constraints if c.is_linear], variables.free.size
+        rows = Rows(linear, [c.size for c in linear], n)
+        matrix = variables.restrict(rows.jacobian(rows.linear_bodies, np.empty((0, n))))
+        limits, box = (
+            -rows.values(variables.fixed_part, np.empty(0)),
+            (variables.lower, variables.upper),
+        )
+        return Polyhedron(matrix, limits, rows.equality, rows.marked, box)
 
     def rounding(self, x: Array, unit: Array) -> Array:
         """Return the error with which each row can be met near x."""
@@ -40,6 +55,10 @@ class Polyhedron:
         box = self.lower, self.upper
         found = solver.project(x, self.rows, self.limits, self.equality, box, unit)
         return None if found is None else self.settled(found.x, unit)
+
+    def within(self, lower: Array, upper: Array) -> "Polyhedron":
+        """Return the polyhedron with other bounds."""
+        return Polyhedron(self.rows, self.limits, self.equality, self._kept, (lower, upper))
 
     def settled(self, x: Array, unit: Array) -> Array | None:
         """Remove the small errors by which x is outside, so that they never add up."""

@@ -1,15 +1,17 @@
 """The map between the user's two-sided constraints and the internal one-sided rows."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array, Indices
+from ..arrays import EPS, Array, Indices, Mask, largest
 from ..matrices import Matrix, scaled, stacked
 from .model import Constraint, Function
 from .semi_infinite import CellMaxima
 
-# (relative to a row's size, absolute): a row must meet both, as far as its noise allows. The
+# (relative to a row's scale, absolute): a row must meet both, as far as its noise allows. The
 # absolute figure can only make the test stricter; it is what `maxcv` shows to the user.
 AIMED_AT = (1e-10, 1e-8)
 ACCEPTED = (1e-8, 1e-6)  # when the method can do no better
@@ -55,9 +57,7 @@ class Rows:
         self.sign = 2.0 * is_upper - 1
         self.limit = np.where(is_upper, upper[self.source], lower[self.source])
         self.equality = fixed[self.source]
-        self.kept = kept[self.source] & ~self.equality  # the objective is not called beyond these
-        self.marked = self.kept  # by the user; a method may keep more
-        self.leeway = np.zeros(n)  # a shift of x that excuses a linear row which is not marked
+        self.marked = kept[self.source] & ~self.equality  # by `keep_feasible`
         self.linear = self.source < self.linear_bodies.shape[0]
         self.linear_count = int(np.count_nonzero(self.linear))
         self.count = self.source.size
@@ -84,20 +84,14 @@ class Rows:
         """Return by how much each row is violated."""
         return np.maximum(values, self._floor * values)
 
-    def allow(self, x: Array, nonlinear: Array) -> bool:
-        """Tell whether the objective may be called at the full-length x."""
-        excess = self.values(x, nonlinear)
-        if self.kept is not self.marked:
-            terms = abs(self.linear_bodies) @ (LEEWAY * np.abs(x) + self.leeway)
-            excess[self.linear] -= (
-                terms[self.source[self.linear]] + LEEWAY * np.abs(self.limit[self.linear])
-            ) * ~self.marked[self.linear]
-        return bool((excess[self.kept] <= 0).all())
+    def nonlinear_excess(self, values: Array) -> float:
+        """Return the largest violation of a nonlinear inequality; inf if one has failed."""
+        worst = largest(values[~self.linear & ~self.equality])
+        return math.inf if math.isnan(worst) else worst
 
-    def allow_linear(self, x: Array) -> bool:
-        """Tell whether x satisfies the linear rows that the user has marked."""
-        unknown = np.full(self.body_count - self.linear_bodies.shape[0], np.nan)
-        return bool((self.values(x, unknown)[self.marked & self.linear] <= 0).all())
+    def from_outputs(self, per_output: Array) -> Array:
+        """Spread a figure for each output, f first, over the rows; linear ones get 0."""
+        return np.concatenate((np.zeros(self.linear_bodies.shape[0]), per_output[1:]))[self.source]
 
     def per_body(self, multipliers: Array) -> Array:
         """Gather the rows' multipliers: negative at a lower limit, positive at an upper one."""
@@ -106,6 +100,26 @@ class Rows:
     def per_output(self, multipliers: Array) -> Array:
         """Gather the multipliers of the nonlinear bodies."""
         return self.per_body(multipliers)[self.linear_bodies.shape[0] :]
+
+    def per_constraint(self, bodies: Array) -> list[Array]:
+        """Split a vector over the bodies into the user's constraints, in their order."""
+        return [bodies[part] for part in self.slices]
+
+    def in_slsqp_order(self, multipliers: Array) -> Array:
+        """Order and sign the multipliers as SLSQP does.
+
+        Equalities come first. Then each constraint gives its lower rows and its upper rows, except
+        that the inequalities of a constraint that also has equalities come last of all.
+        """
+        owner = np.empty(self.body_count, int)
+        for k, part in enumerate(self.slices):
+            owner[part] = k
+        owner = owner[self.source]
+        mixed = np.zeros(len(self.slices), bool)
+        mixed[owner[self.equality]] = True
+        group = np.where(self.equality, 0, 1 + mixed[owner])
+        order = np.lexsort((self.source, self.sign, owner, group))
+        return np.where(self.equality, -multipliers, multipliers)[order] + 0.0
 
     def describe(self, rows: Indices | Sequence[int]) -> str:
         """Name rows in the user's terms."""
@@ -136,3 +150,33 @@ class Rows:
             return f"{constraint.name} {constraint.body.fun.describe(body - part.start)}"
         single = part.stop - part.start == 1
         return constraint.name if single else f"row {body - part.start} of {constraint.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """The inequalities beyond which the objective is not called."""
+
+    rows: Rows
+    kept: Mask
+    leeway: Array | None = None  # a shift of x that excuses a linear row which is not marked
+
+    @staticmethod
+    def of_marked(rows: Rows) -> "Guard | None":
+        """Return the guard that `keep_feasible` asks for, if any."""
+        return Guard(rows, rows.marked) if np.count_nonzero(rows.marked) else None
+
+    def allows(self, x: Array, nonlinear: Array) -> bool:
+        """Tell whether the objective may be called at the full-length x."""
+        rows, excess = self.rows, self.rows.values(x, nonlinear)
+        if self.leeway is not None and rows.linear_count:
+            linear = rows.linear
+            terms = abs(rows.linear_bodies) @ (LEEWAY * np.abs(x) + self.leeway)
+            rounding = terms[rows.source[linear]] + LEEWAY * np.abs(rows.limit[linear])
+            excess[linear] -= rounding * ~rows.marked[linear]
+        return not np.count_nonzero(self.kept & ~(excess <= 0))
+
+    def allows_linear(self, x: Array) -> bool:
+        """Tell whether x satisfies the linear rows that the user has marked."""
+        rows = self.rows
+        unknown = np.full(rows.body_count - rows.linear_bodies.shape[0], np.nan)
+        return bool((rows.values(x, unknown)[rows.marked & rows.linear] <= 0).all())

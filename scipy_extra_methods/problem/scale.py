@@ -1,126 +1,81 @@
-"""Typical sizes of the variables, from which every other scale follows.
+"""Typical magnitudes of the variables, from which every other scale follows.
 
-Nothing is transformed. Methods work in the user's units and measure with these sizes, so a size
+Nothing is transformed. Methods work in the user's units and measure with these scales, so a scale
 can be revised at any time and no point is disturbed by rounding.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 
-from ..arrays import TINY, Array, Indices, clipped, largest
-from ..matrices import Matrix, dense, largest_in_rows, scaled
+from ..arrays import Array, Indices, Mask, clipped, largest
 
-# Sizes this close are taken to be one, for a start such as (0.1, 2) seldom means different units.
-SIMILAR = 30.0
+SIMILAR = 30.0  # scales within this factor count as one: a start of (0.1, 2) seldom means two units
 SEVERAL = 10  # variables; with more, what most of them do says something about the rest
 MANY = 50  # variables; more come in blocks of one kind, such as the points of a grid
 BLOCK = 0.3  # the least share of the variables in such a block
 STRAGGLERS = 0.2  # of a block: so few smaller values belong to it, and happen to be near zero
-CANCELLED = 1e10  # a size this many times another's comes from a slope that is only rounding
-OFFSET = 1e3  # a variable this many times its size is measured from its start
-NEGLIGIBLE = 0.03  # a start this far below the size at which a variable matters says nothing
+OFFSET = 1e3  # a variable this many times its scale is measured from its start, not from zero
 
 
+@dataclass(frozen=True, eq=False)
 class Scale:
-    """Sizes of the variables, from the start, the bounds and the first derivatives."""
+    """The typical magnitude t of each variable, and the scales that it gives at a point."""
 
-    def __init__(self, x0: Array, lower: Array, upper: Array, given: Array | None) -> None:
-        self.width = upper - lower
-        self.given = given is not None
-        self._guessed = x0 == 0
+    typical: Array
+    width: Array  # of the bounds, which no scale exceeds
+    guessed: Mask  # the variables that start at zero, and so say nothing of their magnitude
+    given: bool = False  # by the option `x_scale`; then it is never revised
+    settled: bool = False  # it is better than the start and its derivatives could give
+    origin: Array | None = None  # from which variables with a large offset are measured
+
+    @staticmethod
+    def at_start(x0: Array, lower: Array, upper: Array, given: Array | None) -> "Scale":
+        """Return the scale that the user gave, or else |x0| with one in place of zero."""
+        width, guessed = upper - lower, x0 == 0
         if given is None:
-            given = np.where(self._guessed, np.minimum(self.width, 1.0), np.abs(x0))
-        self._revised = False
-        self.origin = x0 * (np.abs(x0) > OFFSET * given) if self.given else np.zeros(x0.size)
-        self._shifted = self.given and bool(self.origin.any())
-        self.set(given)
+            return Scale(np.minimum(np.where(guessed, 1.0, np.abs(x0)), width), width, guessed)
+        origin = x0 * (np.abs(x0) > OFFSET * given)
+        typical = np.minimum(given, width)
+        return Scale(typical, width, guessed, True, True, origin if origin.any() else None)
 
-    def set(self, typical: Array) -> None:
-        """Adopt new typical sizes."""
-        self.typical = np.minimum(typical, self.width)
-        self._least = self.typical if self.given else np.minimum(self.typical, 1.0)
-
-    @property
-    def settled(self) -> bool:
-        """Whether the sizes are better than the start could give."""
-        return self.given or self._revised
-
-    def adopt(self, typical: Array) -> None:
-        """Take sizes that are better than the start could give, unless the user gave some."""
-        if not self.given:
-            self._revised = True
-            self.set(typical)
-
-    def forget_start(self, x: Array, excess: float) -> bool:
-        """Shrink sizes over `excess` squared times the cautious ones; tell if there were any."""
-        finest = excess * self.for_tests(x)
-        if self.given or not (self.typical > excess * finest).any():
-            return False
-        self.adopt(np.minimum(self.typical, finest))
-        return True
-
-    def recentre(self, chosen: Indices, origin: Array, typical: Array) -> None:
-        """Measure some variables from an origin of their own, with new typical sizes."""
-        sizes, self._shifted = self.typical.copy(), True
-        self.origin[chosen], sizes[chosen] = origin[chosen], typical[chosen]
-        self.adopt(sizes)
+    def revised(self, typical: Array, settled: bool = True) -> "Scale":
+        """Return the scale with other typical magnitudes, unless the user gave them."""
+        if self.given:
+            return self
+        return replace(self, typical=np.minimum(typical, self.width), settled=settled)
 
     def magnitude(self, x: Array) -> Array:
         """Return how far each variable is from zero, or from its origin if that is nearer."""
-        return np.minimum(np.abs(x), np.abs(x - self.origin)) if self._shifted else np.abs(x)
+        if self.origin is None:
+            return np.abs(x)
+        return np.minimum(np.abs(x), np.abs(x - self.origin))
 
     def for_steps(self, x: Array) -> Array:
-        """Return generous sizes at x: how far each variable may well have to move."""
+        """Return max(|x|, t): how far each variable may well have to move."""
         return clipped(self.magnitude(x), self.typical, self.width)
 
     def for_tests(self, x: Array) -> Array:
-        """Return cautious sizes at x, which forget a start that was far too large."""
+        """Return max(|x|, min(t, 1)), so that a start that was far too large loosens no test."""
         return clipped(self.magnitude(x), self._least, self.width)
 
     def for_polls(self, x: Array) -> Array:
-        """Return sizes between the generous and the cautious ones, for a direct search.
+        """Return the geometric mean of those two, for a direct search.
 
         Where many variables that started at zero have outgrown small guesses, the rest are taken
-        to be passing near zero, and grow with them. Uneven sizes would make the models lopsided.
+        to be passing near zero, and grow with them. Uneven scales would make the models lopsided.
         """
-        size, guessed = self.for_steps(x), self._guessed
-        middle, count = np.sqrt(size * self.for_tests(x)), np.count_nonzero(guessed)
+        wide, guessed = self.for_steps(x), self.guessed
+        middle, count = np.sqrt(wide * self.for_tests(x)), np.count_nonzero(guessed)
         if count <= SEVERAL:
             return middle
-        growth = np.sort((size / self.typical)[guessed])[-1 - count // 5]
+        growth = np.sort((wide / self.typical)[guessed])[-1 - count // 5]
         return clipped(guessed * np.minimum(growth * self.typical, 1.0), middle, self.width)
 
-    def calibrate(self, x: Array, values: Array, jacobian: Matrix) -> None:
-        """Size the variables that start at or near zero by their effect on the functions.
-
-        Such a variable gets the size at which it changes some function as much as that
-        function's value, or the other variables, do.
-        """
-        if self.settled:
-            return
-        typical, slopes = self.typical, abs(jacobian)
-        # x is not zero where the start was projected, which leaves rows at mere rounding.
-        effects = largest_in_rows(scaled(slopes, None, np.where(self._guessed, np.abs(x), typical)))
-        magnitudes = np.maximum(np.abs(values), effects)
-        reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
-        if np.count_nonzero(self._guessed) > MANY:
-            reach = np.minimum(reach, self._shared(x, slopes, magnitudes, reach))
-        # A slope that symmetry cancels is left as rounding, and does not mean a vast size.
-        seen = reach < CANCELLED * reach.min(where=self._guessed, initial=1e290)
-        seen |= np.isfinite(reach) & ~self._guessed
-        typical = np.where(seen, np.maximum(typical, np.minimum(NEGLIGIBLE * reach, 1.0)), typical)
-        self.set(np.where(seen & self._guessed, reach, typical))
-
-    def _shared(self, x: Array, slopes: Matrix, magnitudes: Array, reach: Array) -> Array:
-        """Let many variables that start at zero in one sum share its value, those alike equally."""
-        sizes, guessed = np.full(reach.size, np.inf), self._guessed
-        kinds = bands(guessed / reach, 0.0)
-        for i in np.flatnonzero((slopes > 0) @ (1.0 * guessed) > MANY)[:MANY]:
-            row = dense(slopes[[i]])[0] * guessed
-            sums = np.bincount(kinds, row)
-            value = max(magnitudes[i], row @ np.abs(x))  # a projected start has shared it already
-            shares = (value or np.inf) / (np.count_nonzero(sums) * sums[kinds])
-            sizes = np.where(row > 0, np.minimum(sizes, shares), sizes)
-        return sizes
+    @cached_property
+    def _least(self) -> Array:
+        return self.typical if self.given else np.minimum(self.typical, 1.0)
 
 
 def bands(values: Array, least_share: float) -> Indices:
@@ -139,7 +94,7 @@ def bands(values: Array, least_share: float) -> Indices:
 
 
 def evened(size: Array) -> Array:
-    """Return the sizes of the variables, made one where they are similar."""
+    """Return the scales of the variables, made equal where they are similar."""
     if largest(size) <= SIMILAR * size.min():
         return np.full(size.size, largest(size))
     if size.size <= MANY:

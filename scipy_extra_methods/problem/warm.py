@@ -1,36 +1,22 @@
-"""What one run hands to the next."""
+"""What a result keeps for `warm_start`. Pickled results name this module and class."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from ..arrays import Array, Mask
-
-if TYPE_CHECKING:
-    from ..derivatives.problem import Problem
 
 
 @dataclass(repr=False)
 class WarmStart:
-    """The state at the end of a run, over its free variables."""
+    """The state at the end of a run, over its free variables, as plain data."""
 
     free: Mask
     typical: Array
-    metric: Any = None
+    metric: Any = None  # a dict of arrays; in results of version 0.1 an object with those fields
     multipliers: Array | None = None
     bound_multipliers: Array | None = None
-    path: tuple[Array, ...] = ()  # the directions that it has explored
+    path: tuple[Array, ...] = ()  # the latest iterates
     hessians: Array | None = None  # of a direct search's models
-
-    @staticmethod
-    def fitting(result: Any, problem: "Problem") -> "WarmStart | None":
-        """Return the state in a result, and adopt its scale, if it has the same free variables."""
-        state: WarmStart | None = None if result is None else result.get("state")
-        if state is None or not np.array_equal(state.free, problem.free):
-            return None
-        problem.scale.adopt(state.typical)
-        return state
 
     def __repr__(self) -> str:
         return "<for warm_start>"

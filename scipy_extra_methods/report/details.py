@@ -1,5 +1,6 @@
-"""What a result keeps for `explain` and `plot`."""
+"""What a result keeps for `explain` and `plot`. Pickled results name this module and class."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ class Details:
     conflict: list[int]  # rows that cannot hold together
     measured: str  # the name of the trace's last column
     trace: list[tuple[int, float, float, float]]  # nfev, fun, maxcv and that, at each iterate
+    actions: Sequence[tuple[int, str, str]] = ()  # nfev, diagnosis and action; not in version 0.1
 
     def __repr__(self) -> str:
         return "<for explain and plot>"

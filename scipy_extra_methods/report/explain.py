@@ -25,7 +25,7 @@ GO_ON = "To go on, pass options={'warm_start': result}."
 
 
 def explain(result: Any) -> Document:
-    """Say why a run ended, what limits the answer, and what to try next.
+    """Say why a run ended, what limits the answer, what the driver did, and what to try next.
 
     A shadow price is the change in the objective for a rise of one unit in the limit. The direct
     searches estimate it from their models.
@@ -68,6 +68,7 @@ def explain(result: Any) -> Document:
             [heading, *rows[:MOST_ROWS]] if rows else "No constraint or bound is active.",
             f"{hidden} more are not shown." if hidden > 0 else "",
             _findings(result),
+            _actions(details),
             NEXT_STEPS.get(result.status, GO_ON),
         ]
     )
@@ -130,6 +131,18 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
         for relation, side in ((">=", lower), ("<=", upper))
         for j in np.flatnonzero(np.isclose(x, side, 1e-9, 0) & state.free)
     ]
+
+
+def _actions(details: Details) -> list[list[str]]:
+    """Tabulate the driver's actions, with repeats of one joined."""
+    counts: dict[tuple[str, str], list[int]] = {}
+    for nfev, diagnosis, action in details.actions:
+        counts.setdefault((diagnosis, action), []).append(nfev)
+    rows = [
+        [str(at[0]), diagnosis, action if len(at) == 1 else f"{action}, {len(at)} times"]
+        for (diagnosis, action), at in counts.items()
+    ]
+    return [["nfev", "diagnosis", "action"], *rows] if rows else []
 
 
 def _findings(result: Any) -> str:

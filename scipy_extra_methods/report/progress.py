@@ -8,7 +8,7 @@ BAR = 20
 PAGE = 30  # lines under one heading
 
 
-class Progress:
+class Display:
     """Prints nothing at level 0, a bar and a summary at 1, and a table of iterations above that."""
 
     def __init__(self, level: int) -> None:

@@ -9,6 +9,8 @@ from ..matrices import Matrix, scaled, sparse_diagonal
 from .cones import DEPENDENT, unit_rows
 from .saddle import is_convex_along
 
+WEAK = 1e-6  # a multiplier or a curvature below this share of the largest may be only error
+
 MANY = 200  # variables
 CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
 

@@ -58,7 +58,7 @@ class QPSolver:
     def solve_soft(
         self, qp: QP, soft: Mask, quadratic_weights: Array, like: QPSolution | None
     ) -> QPSolution | None:
-        """Solve with the `soft` rows replaced by ``quadratic_weights * violation**2 / 2`` in the objective.
+        """Solve with the `soft` rows replaced by quadratic penalties on their violations.
 
         The solution's x goes on with the violations.
         """

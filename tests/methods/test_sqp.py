@@ -119,7 +119,7 @@ def test_under_5_2_the_direction_is_the_qps(kind):
 
 
 def test_5_10_gives_the_direction_of_5_11_to_5_13(monkeypatch):
-    monkeypatch.setattr(direction, "FIRST_PRICE", 50.0)
+    monkeypatch.setattr(direction, "FIRST_PENALTY", 50.0)
     step, rows, c, gradient = first_step("reqp")
     half_r = np.diag((np.abs(rows).sum(axis=1) + np.abs(c)) ** 2 / (50 * np.abs(gradient).sum()))
     u = np.linalg.solve(half_r + rows @ rows.T, rows @ gradient - c)  # (5.13)

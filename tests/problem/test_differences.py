@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, minimize
 
 from scipy_extra_methods import sqp
-from scipy_extra_methods.derivatives.differences import CENTRAL_STEP, FORWARD_STEP, differentiate
+from scipy_extra_methods.derivatives.differences import differentiate
 from scipy_extra_methods.derivatives.noise import measure_noise
+from scipy_extra_methods.problem.context import CENTRAL_STEP, FORWARD_STEP
 
 
 @pytest.mark.parametrize(("central", "error"), [(False, 1e-6), (True, 1e-9)])

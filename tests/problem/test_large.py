@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from conformance.scale.families import balls, control, grid, sharpe
 from scipy_extra_methods import Status, filter_frames, matrices, sqp
 from scipy_extra_methods.derivatives.grouped import GroupedDifferences
-from scipy_extra_methods.evaluation import evaluator
+from scipy_extra_methods.evaluation import cache
 from scipy_extra_methods.methods import metric
 from scipy_extra_methods.problem import limits
 from scipy_extra_methods.subproblems import kkt, screening
@@ -155,7 +155,7 @@ def test_one_constraint_with_a_sparsity_pattern_and_one_without():
 
 
 def test_a_full_cache_forgets_and_the_run_goes_on(method, monkeypatch):
-    monkeypatch.setattr(evaluator, "CACHE_BYTES", 0)
+    monkeypatch.setattr(cache, "CACHE_BYTES", 0)
     result = minimize(method=method, **disc())
     assert result.success
     assert_allclose(result.x, DISC_SOLUTION, atol=1e-4)

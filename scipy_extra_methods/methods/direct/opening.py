@@ -1,23 +1,25 @@
-"""How a direct search begins, or goes on after the verdict has sent it back."""
+"""How a direct search begins, or goes on after a restart."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Generic
 
 import numpy as np
 
 from ...arrays import norm_inf
-from ...derivatives.problem import Problem
-from ...derivatives.undersized import enlarge
+from ...derivatives.oracle import Oracle
 from ...problem.point import Point
-from .poll import Poll
+from ..protocol import Capabilities, FirstSlopes, Request, State, Steps
+from .poll import Poll, PollState
 from .sampler import Sampler
 from .search import M, ModelSearch
 from .settings import DirectSettings
 
 RETREATS = (0.5, 0.1, 1e-2, 1e-4)  # of the first steps, where the functions fail
 DECADES_ASTRAY = 5  # points taken at sizes this far off would only mislead the models
+REFINEMENT = 1e-2  # of the last poll, when the models find it too coarse
+CAPABILITIES = Capabilities(derivatives=False, stays_inside=True)
 
 
 @dataclass(frozen=True)
@@ -25,32 +27,44 @@ class DirectSearch(Generic[M]):
     """A paper's loop, alone and with a search step, and the merit that the latter needs."""
 
     alone: Callable[[Sampler, Point, float], Iterator[Poll]]
-    with_models: Callable[[ModelSearch[M], Point], Iterator[Poll]]
+    with_models: Callable[[ModelSearch[M], Point], Steps]
     first_merit: Callable[[Sampler, Point, list[Point]], M]  # from the start and its neighbours
 
     def __call__(
-        self, problem: Problem, settings: DirectSettings, point: Point, last: Poll | None
-    ) -> Iterator[Poll]:
+        self, oracle: Oracle, settings: DirectSettings, point: Point, state: State
+    ) -> Steps:
         """Yield the start, and then the centres of the loop that the settings ask for."""
-        sampler = last.sampler if last else Sampler(problem, settings, point)
+        last = _resumed(state)
+        sampler = last.sampler if last else Sampler(oracle, settings, point, state)
         yield Poll(point, sampler.first_size, False, sampler)
         if settings.textbook:
             yield from self.alone(sampler, point, last.size if last else sampler.first_size)
         elif last and last.search:
             yield from self.with_models(last.search, point)
         else:
-            assumed, near = sampler.unit(point.x), _survey(sampler, point)
+            assumed = sampler.unit(point.x)
+            near = yield from _survey(sampler, point)
             if norm_inf(np.log10(sampler.unit(point.x) / assumed)) > DECADES_ASTRAY:
-                sampler = Sampler(problem, settings, point)
-                near = _survey(sampler, point)
+                sampler = Sampler(oracle, settings, point, state)
+                near = yield from _survey(sampler, point)
             merit = self.first_merit(sampler, point, near)
             centre = min([point, *near], key=lambda p: (merit(p), p.f))
             yield from self.with_models(ModelSearch(sampler, merit, centre), centre)
 
 
-def _survey(sampler: Sampler, start: Point) -> list[Point]:
-    """Evaluate the whole first pattern, and size the variables by the slopes that it shows."""
-    size, problem = sampler.first_size, sampler.problem
+def _resumed(state: State) -> Poll | None:
+    """Return the poll to go on from, with the changes that the driver has asked for."""
+    if not isinstance(state, PollState) or (last := state.poll) is None:
+        return None
+    last.sampler.refinement *= REFINEMENT if state.refine else 1
+    if state.widen and last.search is not None:
+        last.search.radius = max(last.size, last.sampler.first_size / 10)
+    return last
+
+
+def _survey(sampler: Sampler, start: Point) -> Generator[Request, None, list[Point]]:
+    """Evaluate the whole first pattern, and have the variables scaled by its slopes."""
+    size = sampler.first_size
     moves = sampler.moves(start.x, size)
     points = sampler.evaluate(start, moves)
     failed = moves[[point.f == math.inf for point in points]]
@@ -62,12 +76,7 @@ def _survey(sampler: Sampler, start: Point) -> list[Point]:
         if 2 * len(failed) <= len(moves):
             break
     sampler.fit(start, size)
-    models = sampler.models  # a slope that is zero at the start does not mean a huge size
-    slopes = np.abs(models.slopes) + np.abs(models.hessians.diagonal(0, 1, 2)) * sampler.unit(
-        start.x
-    )
-    steep = problem.derivatives.assemble(start, slopes, None)
-    jacobian = np.vstack((steep.gradient, steep.jacobian))
-    problem.scale.calibrate(start.x, np.append(start.f, start.c), jacobian)
-    enlarge(problem, start, jacobian)
+    # The curvature is added since a slope that is zero at the start does not mean a huge scale.
+    curvature = np.abs(sampler.models.hessians.diagonal(0, 1, 2)) * sampler.unit(start.x)
+    yield FirstSlopes(start, np.abs(sampler.models.slopes) + curvature)
     return points

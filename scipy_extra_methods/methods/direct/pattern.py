@@ -3,28 +3,28 @@
 import numpy as np
 
 from ...arrays import Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...subproblems import cones
 
 
 class Patterns:
     """Builds the pattern at a point, and keeps it while the nearby faces stay the same."""
 
-    def __init__(self, problem: Problem, rational: bool) -> None:
-        self._problem, self._rational = problem, rational
+    def __init__(self, oracle: Oracle, rational: bool) -> None:
+        self._oracle, self._rational = oracle, rational
         self._key: bytes | None = None
         self._unit = self._directions = np.empty(0)
         self._whole = True  # the last pattern held every generator, and not a sample of them
 
     def at(self, x: Array, unit: Array, size: float) -> Array:
         """Return generators, each of about unit length, for the faces within `size` of x."""
-        polyhedron = self._problem.polyhedron
+        polyhedron = self._oracle.polyhedron
         faces, distances = polyhedron.faces_near(x, unit, size)
         key = faces.tobytes() + (distances > 0).tobytes()
         if key != self._key or not self._whole or norm_inf(np.log(self._unit / unit)) > 1:
             normals, equalities = polyhedron.normals(faces) * unit, polyhedron.equalities * unit
             found, self._whole = cones.pattern(
-                normals, distances, equalities, self._problem.rng, self._rational
+                normals, distances, equalities, self._oracle.rng, self._rational
             )
             if self._rational:
                 found = np.reshape(

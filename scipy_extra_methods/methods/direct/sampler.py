@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import EPS, TINY, Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
+from ..protocol import State
 from .models import QuadraticModels
-from .noise import NoiseWatch
 from .pattern import Patterns
 from .settings import DirectSettings
 
@@ -23,25 +23,28 @@ SHORTEST_SHARE = 1e-3  # of a poll step; a face that is nearer is not worth step
 class Sampler:
     """Evaluates points, always inside the polyhedron, and fits models to them."""
 
-    def __init__(self, problem: Problem, settings: DirectSettings, start: Point) -> None:
-        self.problem, self.settings, self.polyhedron = problem, settings, problem.polyhedron
+    def __init__(
+        self, oracle: Oracle, settings: DirectSettings, start: Point, state: State
+    ) -> None:
+        self.oracle, self.settings, self.polyhedron = oracle, settings, oracle.polyhedron
         self.models = QuadraticModels(start.x, start.outputs)
-        self.patterns, self.noise = Patterns(problem, settings.textbook), NoiseWatch(self)
+        self.patterns = Patterns(oracle, settings.textbook)
+        self.probed_f: float | None = None  # |f| where noise was last looked for
         self.weights = np.eye(1, start.outputs.size)[0]  # of the outputs in the Lagrangian
-        self.refinement = 1.0  # of the last poll, if the verdict asks for a finer one
-        n = problem.n
+        self.refinement = 1.0  # of the last poll, once a poll has proved too coarse
+        n = oracle.n
         self._fitted = max(min((n + 1) * (n + 2) // 2 + n, MOST_FITTED), 2 * n + 2)
         self._table = np.empty((0, n + start.outputs.size))  # x, then the outputs
         self._known: set[bytes] = set()
         self._record([start])
-        self._given = [k for k in problem.derivatives.given if k]
+        self._given = tuple(k for k in oracle.context.plan.exact if k)
         self._exact: tuple[Point, Array] | None = None
         self._fixed_unit: Array | None = None
-        self.first_size, warm = FIRST_SIZE, problem.warm
-        if warm and warm.hessians is not None and warm.hessians.shape == self.models.hessians.shape:
-            self.models.hessians, self.first_size = warm.hessians, FIRST_SIZE / 10
+        self.first_size = FIRST_SIZE
+        if state.hessians is not None and state.hessians.shape == self.models.hessians.shape:
+            self.models.hessians, self.first_size = state.hessians, FIRST_SIZE / 10
         if settings.textbook or settings.initial_step:
-            shape = problem.scale.typical if problem.scale.given else np.ones(n)
+            shape = oracle.context.scale.typical if oracle.context.scale.given else np.ones(n)
             self.first_size = 1.0 if settings.textbook else FIRST_SIZE
             self._fixed_unit = (
                 shape
@@ -55,13 +58,18 @@ class Sampler:
         return self._fixed_unit is None
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether noise was given, or has been found."""
+        return self.oracle.context.is_noisy
+
+    @property
     def count(self) -> int:
         """The number of distinct points at which the functions have given values."""
         return len(self._known)
 
     def unit(self, x: Array) -> Array:
         """Return the length in which each variable is measured at x."""
-        scale = self.problem.scale
+        scale = self.oracle.context.scale
         if self._fixed_unit is None:
             return scale.for_polls(x)
         if self.settings.textbook:
@@ -82,7 +90,7 @@ class Sampler:
         """Evaluate a batch of moves; the centre stands in for any that leaves the polyhedron."""
         unit = self.unit(centre.x)
         inside = [self.polyhedron.settled(centre.x + move, unit) for move in moves]
-        points = self.problem.evaluate_all([centre.x if x is None else x for x in inside])
+        points = self.oracle.evaluate_all([centre.x if x is None else x for x in inside])
         if keep:
             self._record(points)
         return points
@@ -106,7 +114,7 @@ class Sampler:
 
     def fit(self, centre: Point, radius: float) -> LinearizedPoint:
         """Fit the models for steps of about `radius`; return the centre with their slopes."""
-        models, unit, levels = self.models, self.unit(centre.x), self.problem.derivatives.noise
+        models, unit, levels = self.models, self.unit(centre.x), self.oracle.context.noise
         models.move_to(centre.x, centre.outputs)
         moves, outputs = self.samples(centre)
         distances = (moves * moves) @ unit**-2
@@ -118,38 +126,37 @@ class Sampler:
         noise = np.full(
             distances.size, min(level / (variation * radius**2 + TINY), 1.0) * (variation > 0)
         )
-        if self.noise.present:
+        if self.is_noisy:
             # Near points alone show little but noise, and curvature carried over would fit it.
             chosen = np.union1d(chosen, distances.nonzero()[0][-self._fitted :])
             models.hessians = models.hessians * (chosen.size < self._fitted)
             if levels[0]:
                 noise *= np.maximum(np.abs(outputs[:, 0]) / (abs(centre.f) + levels[0]), 1)
-        mix = self.weights if self.noise.present else None
+        mix = self.weights if self.is_noisy else None
         models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen], mix)
         if self._given:
             self._use_given_jacobians(centre)
-        return self.problem.derivatives.assemble(centre, models.slopes, None)
+        return self.oracle.assemble(centre, models.slopes)
 
     def hessian(self) -> Array:
         """Return the models' Hessian of the Lagrangian."""
-        n = self.problem.n
+        n = self.oracle.n
         return (self.weights @ self.models.hessians.reshape(-1, n * n)).reshape(n, n)
 
     def use_multipliers(self, multipliers: Array) -> None:
         """Set the Lagrangian from multipliers of the rows."""
-        self.weights[1:] = self.problem.rows.per_output(multipliers)
+        self.weights[1:] = self.oracle.rows.per_output(multipliers)
 
     def rows_at(self, moves: Array) -> Array:
         """Return the rows that the models predict, for each move from their centre."""
-        points = np.array([self.problem.expand(x) for x in self.models.x + moves])
-        return self.problem.rows.values(points, self.models.predict(moves)[:, 1:])
+        points = np.array([self.oracle.expand(x) for x in self.models.x + moves])
+        return self.oracle.rows.values(points, self.models.predict(moves)[:, 1:])
 
     def _use_given_jacobians(self, centre: Point) -> None:
-        problem = self.problem
+        oracle = self.oracle
         if self._exact is None or self._exact[0] is not centre:
-            jacobian = problem.evaluator.jacobian(problem.expand(centre.x), self._given)
-            self._exact = centre, problem.restrict(jacobian)
-        exact, known = self._exact[1], ~problem.derivatives.is_differenced
+            self._exact = centre, oracle.given_jacobian(centre, self._given)
+        exact, known = self._exact[1], ~oracle.context.plan.is_differenced
         known[0] = False
         self.models.slopes = np.where(
             known[:, None] & np.isfinite(exact), exact, self.models.slopes

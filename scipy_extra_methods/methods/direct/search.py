@@ -1,12 +1,15 @@
 """The search step: trying the models' steps, and keeping the models worth trying."""
 
 import math
+from collections.abc import Generator
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from ...arrays import EPS, TINY, all_finite, largest, norm_inf
 from ...problem.point import LinearizedPoint, Point
+from ..protocol import Request
+from . import noise
 from .merit import Merit, negligible_violation
 from .sampler import Sampler
 from .step import ModelSteps, Proposal
@@ -21,7 +24,6 @@ MOST_CUTS = 6  # of a step that the models themselves reject
 RETREATS = (0.8, 0.5)  # from a point where the functions fail
 # One sample mends the models of a few variables. More need more, and again after each failure.
 FEW, VARIABLES_PER_SAMPLE = 5, 8
-NOISE_MARGIN = 2.0
 SIGNAL = 10.0  # times the noise: what the curvature must add over a poll step
 WIDEST_POLL = 0.3  # however noisy the values are
 
@@ -36,7 +38,7 @@ class ModelSearch(Generic[M]):
         self._failures = self._polls_won = 0  # each in a row
         self._in_doubt = False  # the models have failed, and their points may be to blame
 
-    def improve(self, centre: Point, floor: float = 0.0) -> Point | None:
+    def improve(self, centre: Point, floor: float = 0.0) -> Generator[Request, None, Point | None]:
         """Return a point of lower merit, or None once a poll of size `radius` is needed.
 
         Neither steps nor polls are much shorter than `floor`.
@@ -56,13 +58,14 @@ class ModelSearch(Generic[M]):
             if step := self._propose(centre, floor):
                 trial, step = self._try(centre, step)
                 reduction = merit(centre) - merit(trial)
-                self._adjust(centre, reduction / step.reduction, step.length)
+                if self._adjust(reduction / step.reduction, step.length):
+                    yield from self._look_for_noise(centre)
                 if reduction > 0 or self._restored(trial, centre):
                     self._polls_won = 0
                     return trial
             elif self._polls_won > 1:  # the models are no guide here
                 return None
-            elif self._noise_changed(centre):
+            elif (yield from self._look_for_noise(centre)):
                 continue
             elif self._failures and self.radius > least:
                 self.radius, self._in_doubt = self.radius / 10, True
@@ -80,7 +83,7 @@ class ModelSearch(Generic[M]):
         """Return the smallest useful poll: the last one, or one that stands above the noise."""
         sampler = self.sampler
         size = sampler.last_size(centre.x)
-        if not sampler.noise.present:
+        if not sampler.is_noisy:
             return size
         unit = sampler.unit(centre.x)
         bend = norm_inf(sampler.hessian() * unit * unit[:, None]) + norm_inf(
@@ -94,7 +97,7 @@ class ModelSearch(Generic[M]):
         if point.outputs.size > 1:
             near = np.array([np.abs(point.c) + point.c_noise, np.abs(point.c)])
             error += np.ptp(self.merit.penalty(near * (point.c > -point.c_noise)))
-        return NOISE_MARGIN * error
+        return 2 * error  # one for each of the two values compared
 
     def _propose(self, centre: Point, floor: float) -> Proposal | None:
         """Fit the models, and return their step if it is worth an evaluation."""
@@ -109,7 +112,7 @@ class ModelSearch(Generic[M]):
             return None
         slack = self.slack()
         if not self._violates(centre):
-            enough = slack / 4 if sampler.noise.present else slack  # models average the noise
+            enough = slack / 4 if sampler.is_noisy else slack  # models average the noise
             return step if step.reduction > enough and step.length > SHORTEST_STEP * last else None
         # If only feasibility is left to gain, a longer step than that needs would spoil it.
         needed = 10 * largest(
@@ -133,7 +136,7 @@ class ModelSearch(Generic[M]):
         )
 
     def _try(self, centre: Point, step: Proposal) -> tuple[Point, Proposal]:
-        sampler, merit, curved = self.sampler, self.merit, ~self.sampler.problem.rows.linear
+        sampler, merit, curved = self.sampler, self.merit, ~self.sampler.oracle.rows.linear
         (trial,) = sampler.evaluate(centre, [step.move])
         for share in RETREATS:  # the functions may fail only there, or only on a bound
             if trial.f < math.inf or (trial.violation > centre.violation)[curved].any():
@@ -153,8 +156,8 @@ class ModelSearch(Generic[M]):
                 trial = min(trial, sampler.evaluate(centre, [move])[0], key=merit)
         return trial, step
 
-    def _adjust(self, centre: Point, ratio: float, length: float) -> None:
-        """Set the radius after a step."""
+    def _adjust(self, ratio: float, length: float) -> bool:
+        """Set the radius after a step; tell whether its failure suggests noise."""
         if ratio >= POOR:
             growth = 2.0 if ratio >= GOOD else 1.0
             if abs(ratio - 1) < EXACT:  # make up quickly for a radius that fell too far
@@ -163,20 +166,27 @@ class ModelSearch(Generic[M]):
                 min(max(growth * length, self.radius / 2), LARGEST_RADIUS),
                 0,
             )
-            return
+            return False
         self._failures += 1
         self._in_doubt = ratio > -math.inf
         self.radius = (
             max(min(self.radius, length), self.radius / 10) if self._in_doubt else length / 2
         )
-        if self._failures % 2 == 0 and not self.sampler.noise.present:
+        if self._failures % 2 == 0 and not self.sampler.is_noisy:
             self.radius /= 2  # with many variables the doubt would last for very many steps
-        if self._failures == 3 or self.radius < 1e-2:
-            self._noise_changed(centre)
+        return self._failures == 3 or self.radius < 1e-2
 
-    def _noise_changed(self, centre: Point) -> bool:
-        """Look for noise, and bring the estimate up to date with what is found."""
-        if changed := self.sampler.noise.watch(centre):
+    def _look_for_noise(self, centre: Point) -> Generator[Request, None, bool]:
+        """Have the noise measured if it is suspected; tell whether its level has changed."""
+        oracle, before = self.sampler.oracle, self.sampler.oracle.context
+        if noise.is_due(self.sampler, centre) and (
+            request := noise.suspected(self.sampler, centre)
+        ):
+            yield request
+        changed = oracle.context is not before and oracle.context.noise_differs(
+            before, centre.outputs
+        )
+        if changed:
             self.estimate = self.sampler.fit(centre, max(self.radius, self.sampler.first_size))
         return changed
 

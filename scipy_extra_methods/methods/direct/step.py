@@ -41,21 +41,21 @@ class ModelSteps:
     """Minimises the models, remembering which rows and bounds were active."""
 
     def __init__(self, sampler: Sampler, merit: Merit) -> None:
-        self._sampler, self._merit, self._problem = sampler, merit, sampler.problem
+        self._sampler, self._merit, self._oracle = sampler, merit, sampler.oracle
         self._last: QPSolution | None = None
-        self._active, self._held = self._problem.rows.equality, np.zeros(self._problem.n, bool)
+        self._active, self._held = self._oracle.rows.equality, np.zeros(self._oracle.n, bool)
 
     def within(self, point: LinearizedPoint, radius: float) -> Proposal | None:
         """Return the step within a radius, corrected for the curvature of the rows."""
-        sampler, problem, merit = self._sampler, self._problem, self._merit
-        rows, unit = problem.rows, sampler.unit(point.x)
+        sampler, oracle, merit = self._sampler, self._oracle, self._merit
+        rows, unit = oracle.rows, sampler.unit(point.x)
         qp = self._programme(point, unit, radius)
         solution = merit.solve(qp, point, self._last)
         if solution is None:
             return None
-        self._last, move = solution, solution.x[: problem.n]
+        self._last, move = solution, solution.x[: oracle.n]
         self._active = rows.equality | (solution.multipliers != 0)
-        self._held = (move == problem.lower - point.x) | (move == problem.upper - point.x)
+        self._held = (move == oracle.lower - point.x) | (move == oracle.upper - point.x)
         step = Proposal(move, norm_inf(move / unit), 0.0, qp, solution)
         if rows.count == rows.linear_count:
             return replace(step, reduction=point.f - sampler.models.predict(move[None]).item(0))
@@ -69,7 +69,7 @@ class ModelSteps:
             if corrected is None:
                 break
             new = sampler.rows_at(corrected[None])[0]
-            if not (merit.penalty(new) < merit.penalty(c) or problem.guarded):
+            if not (merit.penalty(new) < merit.penalty(c) or oracle.context.guard):
                 break
             step.move, c = corrected, new
         change = sampler.models.predict(step.move[None]).item(0) - point.f
@@ -82,7 +82,7 @@ class ModelSteps:
         self, point: LinearizedPoint, step: Proposal, c: Array, inside: bool = False
     ) -> Array | None:
         """Solve again, knowing that the rows are `c` after the step; aim `inside` them if asked."""
-        rows, matters = self._problem.rows, self._active | (c > 0)
+        rows, matters = self._oracle.rows, self._active | (c > 0)
         error = (c - point.c - point.jacobian @ step.move) * ~rows.linear
         slight = SLIGHT * (np.abs(point.jacobian) @ np.abs(step.move)) ** 2 / point.row_scale
         if not (inside or (np.abs(error) > slight + point.c_noise)[matters].any()):
@@ -95,7 +95,7 @@ class ModelSteps:
         return None if again is None else again.x[: point.x.size]
 
     def _programme(self, point: LinearizedPoint, unit: Array, radius: float) -> QP:
-        problem, rows, scaling = self._problem, self._problem.rows, unit * unit[:, None]
+        oracle, rows, scaling = self._oracle, self._oracle.rows, unit * unit[:, None]
         normals = np.concatenate(
             (point.jacobian[self._active] * unit, np.eye(unit.size)[self._held])
         )
@@ -103,12 +103,12 @@ class ModelSteps:
         hessian = (
             convexified(self._sampler.hessian() * scaling, normals, floor, REFLECTION) / scaling
         )
-        lower = np.maximum(problem.lower - point.x, -radius * unit)
-        upper = np.minimum(problem.upper - point.x, radius * unit)
+        lower = np.maximum(oracle.lower - point.x, -radius * unit)
+        upper = np.minimum(oracle.upper - point.x, radius * unit)
         limits = -point.c
         if rows.linear_count:  # rounding must not make the linear rows look violated
             limits = np.where(rows.linear, np.maximum(limits, 0) * ~rows.equality, limits)
-        if problem.guarded:
-            limits = limits - 4 * point.c_noise * (rows.kept & ~rows.linear)
+        if guard := oracle.context.guard:
+            limits = limits - 4 * point.c_noise * (guard.kept & ~rows.linear)
         data = hessian, point.gradient, point.jacobian, limits, rows.equality, lower, upper
         return QP(*data, limit_error=EPS * point.row_scale)

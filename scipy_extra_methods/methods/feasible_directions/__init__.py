@@ -5,12 +5,13 @@ E. Polak, R. Trahan and D. Q. Mayne, "Combined phase I, phase II methods of feas
 
 from collections.abc import Iterator
 
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
 from ..iterate import Iterate
-from ..metric import Metric
 from ..newton import first_metric
+from ..protocol import Algorithm, Capabilities, State
 from ..sqp.direction import L1
+from .blind import without_objective
 from .goal import Goal
 from .paper import PaperSteps
 from .settings import FeasibleSettings
@@ -18,15 +19,13 @@ from .superlinear import ArcSteps
 
 
 def iterate(
-    problem: Problem, settings: FeasibleSettings, point: LinearizedPoint, metric: Metric | None
+    oracle: Oracle, settings: FeasibleSettings, point: LinearizedPoint, state: State
 ) -> Iterator[Iterate]:
     """Lower the largest violation until there is none, and from then on the objective."""
-    metric = metric or first_metric(problem, point, False)
-    goal, directions = Goal(problem), L1(problem, point)
+    metric = state.metric or first_metric(oracle, point, False)
+    goal, directions = Goal(oracle), L1(oracle, point, state)
     superlinear = settings.optimality == "pironneau-polak" and not settings.textbook
-    steps = (
-        ArcSteps(problem, goal) if superlinear else PaperSteps(problem, goal, settings.optimality)
-    )
+    steps = ArcSteps(oracle, goal) if superlinear else PaperSteps(oracle, goal, settings.optimality)
     # Powell's step is never taken. Its multipliers serve the tests, the metric and the penalty.
     while guide := directions.at(point, metric, goal.merit):
         goal.aim(point, guide)
@@ -36,3 +35,39 @@ def iterate(
             return
         metric.learn(point, trial, guide)
         point = trial
+
+
+DOC = """Minimise a smooth function through feasible points, by Polak, Trahan and Mayne's method.
+
+From the first feasible iterate on, every iterate satisfies the inequalities, the objective
+never rises, and it is not called where an inequality is violated. So a run may be stopped at
+any time. ``docs/feasible_directions.md`` gives the exceptions: equalities, and
+difference steps where the inequalities leave no interior.
+
+Parameters
+----------
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As for `scipy.optimize.minimize`.
+**options
+    The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+Returns
+-------
+scipy.optimize.OptimizeResult
+    With the same fields as that of `sqp`.
+
+Examples
+--------
+An objective that cannot be computed outside the unit disc:
+
+>>> import math
+>>> from scipy.optimize import minimize
+>>> from scipy_extra_methods import feasible_directions
+>>> disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+>>> cost = lambda x: math.sqrt(1 - x @ x) ** 3 - 3 * x[0] - 4 * x[1]
+>>> result = minimize(cost, [0.1, 0.1], method=feasible_directions, constraints=disc)
+>>> result.x.round(3)
+array([0.6, 0.8])
+"""
+CAPABILITIES = Capabilities(hessians=True, stays_inside=True, stays_feasible=True)
+ALGORITHM = Algorithm(iterate, FeasibleSettings, CAPABILITIES, DOC, phase_one=without_objective)

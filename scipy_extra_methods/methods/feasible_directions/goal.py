@@ -5,28 +5,22 @@ import math
 import numpy as np
 
 from ...arrays import Array, largest
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
 from ..sqp.merit import L1Merit
 from ..step import Step
 
 
-def infeasibility(problem: Problem, point: Point) -> float:
-    """Return psi_0 of (18), over the nonlinear inequalities; the linear rows always hold."""
-    rows = problem.rows
-    worst = largest(point.c[~rows.linear & ~rows.equality])
-    return math.inf if math.isnan(worst) else worst
-
-
 class Goal:
     """The objective and the inequalities that a step sees.
 
+    The violation is psi_0 of (18), over the nonlinear inequalities; the linear rows always hold.
     In phase II a nonlinear equality is an inequality on the side where it was found, and its
     gap is added to the objective as an exact penalty (Mayne and Polak 1976).
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, rows = problem, problem.rows
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, rows = oracle, oracle.rows
         self.merit = L1Merit(rows.count, monotone=False)
         self.equalities = ~rows.linear & rows.equality  # the nonlinear equalities
         self.signs = np.ones(rows.count)
@@ -34,10 +28,9 @@ class Goal:
 
     def aim(self, point: LinearizedPoint, guide: Step) -> None:
         """Enter phase II at the first feasible point, and keep the penalty exact."""
-        if not self.feasible and not infeasibility(self._problem, point):
+        if not self.feasible and not self._oracle.rows.nonlinear_excess(point.c):
             self.feasible = True
             self.signs[self.equalities & (point.c > 0)] = -1
-            self._problem.keep_inequalities(True)
         self.merit.cover(guide)
 
     def cost(self, point: Point) -> float:
@@ -53,7 +46,7 @@ class Goal:
 
     def excess(self, point: Point, slack: Array | float = 0.0) -> float:
         """Return the largest violation of a row in this phase; equalities get some `slack`."""
-        worst = infeasibility(self._problem, point)
+        worst = self._oracle.rows.nonlinear_excess(point.c)
         return (
             max(worst, largest((self.signs * point.c - slack)[self.equalities]))
             if self.feasible
@@ -62,5 +55,5 @@ class Goal:
 
     def evaluate(self, point: LinearizedPoint, move: Array) -> Point:
         """Evaluate a move, after taking the rounding out of the linear rows."""
-        x = self._problem.polyhedron.settled(point.x + move, point.scale)
-        return self._problem.evaluate(point.x if x is None else x)
+        x = self._oracle.polyhedron.settled(point.x + move, point.scale)
+        return self._oracle.evaluate(point.x if x is None else x)

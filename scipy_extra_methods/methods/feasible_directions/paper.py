@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import EPS, Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
 from ..step import Step
 from .goal import Goal
@@ -19,8 +19,8 @@ LAST_EPSILON = 1e-12  # stands for the test of Steps 3 and 4, that theta is exac
 class PaperSteps:
     """One iteration for any of the optimality functions."""
 
-    def __init__(self, problem: Problem, goal: Goal, optimality: str) -> None:
-        self._problem, self._goal, self._optimality = problem, goal, OPTIMALITY[optimality]
+    def __init__(self, oracle: Oracle, goal: Goal, optimality: str) -> None:
+        self._oracle, self._goal, self._optimality = oracle, goal, OPTIMALITY[optimality]
 
     def advance(self, point: LinearizedPoint, guide: Step) -> LinearizedPoint | None:
         """Return the next iterate, or None at a stationary point."""
@@ -35,7 +35,7 @@ class PaperSteps:
         return None
 
     def _linearization(self, point: LinearizedPoint) -> Linearization:
-        problem, goal, rows = self._problem, self._goal, self._problem.rows
+        oracle, goal, rows = self._oracle, self._goal, self._oracle.rows
         sides = ~rows.equality | (goal.equalities & goal.feasible)
         return Linearization(
             goal.gradient(point),
@@ -43,18 +43,18 @@ class PaperSteps:
             goal.signs[sides, None] * point.jacobian[sides],
             0.0 if goal.feasible else goal.excess(point),
             point.jacobian[rows.linear & rows.equality],
-            (problem.lower - point.x, problem.upper - point.x),
-            problem.qp,
+            (oracle.lower - point.x, oracle.upper - point.x),
+            oracle.qp,
         )
 
     def _search(self, point: LinearizedPoint, h: Array, rate: float) -> LinearizedPoint | None:
         """Return the point at the largest power of beta that Step 6 accepts."""
-        problem, goal = self._problem, self._goal
+        oracle, goal = self._oracle, self._goal
         if not (length := norm_inf(h)):
             return None
         size = BETA ** math.ceil(math.log(max(1, M / length), BETA))
         while size * norm_inf(h / point.scale) > EPS:
-            if problem.polyhedron.reach(point.x, size * h[None], point.scale)[0] > 1 - 1e-12:
+            if oracle.polyhedron.reach(point.x, size * h[None], point.scale)[0] > 1 - 1e-12:
                 trial, reduction = goal.evaluate(point, size * h), ALPHA * rate * size
                 if goal.feasible:  # (27), (28)
                     good = (
@@ -62,7 +62,7 @@ class PaperSteps:
                     )
                 else:  # (29); psi itself goes below zero, so any feasible point will do
                     good = goal.excess(trial) <= max(goal.excess(point) - reduction, 0.0)
-                if good and trial.f < math.inf and (linearized := problem.linearize(trial)):
+                if good and trial.f < math.inf and (linearized := oracle.linearize(trial)):
                     return linearized
             size *= BETA
         return None

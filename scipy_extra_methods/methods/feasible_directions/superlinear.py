@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import TINY, Array, all_finite, norm_inf
-from ...derivatives.problem import Problem
-from ...problem.point import LinearizedPoint, Point
+from ...derivatives.oracle import Oracle
+from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ...subproblems.qp import QP, QPSolution
-from ..backtracking import NOISE_MARGIN, Backtracking, Descent
+from ..backtracking import Backtracking, Descent
 from ..step import Step
 from ..subproblem import variation
 from .goal import Goal
@@ -26,11 +26,11 @@ CORRECTIONS = 4
 class ArcSteps:
     """One iteration of the default method."""
 
-    def __init__(self, problem: Problem, goal: Goal) -> None:
-        self._problem, self._goal = problem, goal
-        self._curved = ~problem.rows.linear
+    def __init__(self, oracle: Oracle, goal: Goal) -> None:
+        self._oracle, self._goal = oracle, goal
+        self._curved = ~oracle.rows.linear
         self._last: QPSolution | None = None
-        self._backtracking = Backtracking(problem)
+        self._backtracking = Backtracking(oracle)
 
     def advance(self, point: LinearizedPoint, guide: Step) -> LinearizedPoint | None:
         """Return the next iterate, or None if no step helps."""
@@ -86,7 +86,7 @@ class ArcSteps:
         shares *= min(norm_inf(guide.direction / point.scale), 1.0) ** 0.5
         for tilt in TILTS:
             qp.rows = rows - tilt * shares[:, None] * gradient
-            self._last = self._problem.qp.solve(qp, self._last)
+            self._last = self._oracle.qp.solve(qp, self._last)
             if self._last and gradient @ self._last.x <= gradient @ guide.direction / 4:
                 break
         return qp
@@ -107,7 +107,7 @@ class ArcSteps:
             [max(PENALTY * natural[sides & (point.c > 0)].max(), 2 * magnitudes.sum())]
         )
         qp = qp.widened(penalty / psi, penalty, -1.0 * sides[:, None], 0.0)
-        self._last = self._problem.qp.solve(qp, self._last)
+        self._last = self._oracle.qp.solve(qp, self._last)
         return qp
 
     def _on_arc(
@@ -154,5 +154,5 @@ class ArcSteps:
         )
         part.limits = np.where(held, length * qp.limits, qp.limits) - shift
         part.penalty = None if qp.penalty is None else length * qp.penalty
-        again = self._problem.qp.solve(part, solution)
+        again = self._oracle.qp.solve(part, solution)
         return None if again is None else again.x

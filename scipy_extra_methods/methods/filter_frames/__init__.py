@@ -10,10 +10,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...problem.point import Point
-from ..direct.opening import DirectSearch
+from ..direct.opening import CAPABILITIES, DirectSearch
 from ..direct.poll import Poll, guided_poll, poll
 from ..direct.sampler import Sampler
 from ..direct.search import ModelSearch
+from ..direct.settings import DirectSettings
+from ..protocol import Algorithm, Steps
 from .filter import Filter
 from .frames import aligned_basis, bent_frame
 
@@ -25,12 +27,12 @@ WORKING = 2.0  # gamma of (7), in frame sizes
 
 def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Poll]:
     """Run the algorithm of section 2, with the sub-algorithm of section 4 for Step 5."""
-    problem = sampler.problem
-    normals = problem.derivatives.of_constraints
-    filter_, size = Filter(problem, normals(centre), scaled=False), least  # Step 1
+    oracle = sampler.oracle
+    normals = oracle.linearize_constraints
+    filter_, size = Filter(oracle, normals(centre), scaled=False), least  # Step 1
 
     def rows_at(moves: Array) -> Array:
-        return np.array([problem.constraints_at(centre.x + move).c for move in moves])
+        return np.array([oracle.constraints_at(centre.x + move).c for move in moves])
 
     def filtered(point: Point) -> float:
         verdict = filter_.envelops(point, margin, margin)
@@ -44,18 +46,18 @@ def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Pol
         found = poll(sampler, centre, sampler.shortened(centre.x, moves), filtered, 1)  # (v)
         exhausted = found is None and size <= sampler.last_size(centre.x)
         previous, centre = centre, filter_.most_nearly_feasible()
-        yield Poll(centre, size, exhausted, sampler, filter=filter_)  # Step 3
+        yield Poll(centre, size, exhausted, sampler, filter=filter_.points)  # Step 3
         if found is None:  # Step 7, then Step 2
             size = least = CONTRACTION * min(size, least)
         else:
             size = max(size * (CONTRACTION if centre is previous else EXPANSION), least)
 
 
-def _with_models(search: ModelSearch[Filter], centre: Point) -> Iterator[Poll]:
+def _with_models(search: ModelSearch[Filter], centre: Point) -> Steps:
     """Run the same algorithm, with the search step as the finite process of Step 5(a)."""
     sampler, filter_, framed = search.sampler, search.merit, None
     while True:
-        found = search.improve(centre)  # Step 5(a)
+        found = yield from search.improve(centre)  # Step 5(a)
         size, last = search.radius, search.radius <= search.least_size(centre)
         exhausted = found is None and framed is centre
         if found is None and not exhausted:  # Step 5(b)
@@ -64,14 +66,50 @@ def _with_models(search: ModelSearch[Filter], centre: Point) -> Iterator[Poll]:
             found, framed = guided_poll(search, centre, moves), centre if last else None
             search.after_poll(found is not None, last)
         centre = centre if found is None else filter_.centre_after(found)  # Step 6
-        yield Poll(centre, size, exhausted, sampler, search, filter_)
+        yield Poll(centre, size, exhausted, sampler, search, filter_.points)
 
 
 def _first_filter(sampler: Sampler, start: Point, near: list[Point]) -> Filter:
-    filter_ = Filter(sampler.problem, sampler.fit(start, sampler.first_size), scaled=True)
+    filter_ = Filter(sampler.oracle, sampler.fit(start, sampler.first_size), scaled=True)
     for point in near:
         filter_.add(point)
     return filter_
 
 
 iterate = DirectSearch(_frames_alone, _with_models, _first_filter)
+
+
+DOC = """Minimise a black box under constraints by Dennis, Price and Coope's filter and frames.
+
+Pass it to `scipy.optimize.minimize` in place of ``method="COBYLA"`` or ``"COBYQA"``. The
+functions may be noisy, and may return NaN at some points. With the option ``history``,
+``result.filter`` holds the trade-off between objective and violation.
+
+Parameters
+----------
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As for `scipy.optimize.minimize`. The objective's derivatives are not used.
+**options
+    The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+Returns
+-------
+scipy.optimize.OptimizeResult
+    With ``x``, ``fun``, ``success``, ``status`` (a `Status`), ``message``, ``nit``,
+    ``nfev`` and ``maxcv``.
+
+Examples
+--------
+The box of greatest volume with a surface of six:
+
+>>> from scipy.optimize import minimize
+>>> from scipy_extra_methods import filter_frames
+>>> surface = {"type": "ineq", "fun": lambda x: 3 - x[0] * x[1] - x[2] * (x[0] + x[1])}
+>>> result = minimize(
+...     lambda x: -x.prod(), [0.5, 1.0, 2.0],
+...     method=filter_frames, bounds=[(0, 5)], constraints=surface,
+... )
+>>> result.success, result.x.round(4)
+(True, array([1., 1., 1.]))
+"""
+ALGORITHM = Algorithm(iterate, DirectSettings, CAPABILITIES, DOC)

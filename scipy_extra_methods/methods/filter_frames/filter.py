@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
@@ -25,8 +25,8 @@ class Filter(Merit):
     search step chooses a frame centre.
     """
 
-    def __init__(self, problem: Problem, start: LinearizedPoint, scaled: bool) -> None:
-        self._problem, rows = problem, problem.rows
+    def __init__(self, oracle: Oracle, start: LinearizedPoint, scaled: bool) -> None:
+        self._oracle, rows = oracle, oracle.rows
         self._weights = ~rows.linear / (row_units(start) if scaled else 1.0)
         # Frames can only come near an equality, so one that is this near counts as met.
         self._band = 0.0 if scaled else rows.equality * negligible_violation(start)
@@ -40,7 +40,7 @@ class Filter(Merit):
 
     def h(self, c: Array) -> Array:
         """Return the violation (2) for the rows' values, or for each of a stack of them."""
-        scaled = np.maximum(self._problem.rows.violation(c) - self._band, 0) * self._weights
+        scaled = np.maximum(self._oracle.rows.violation(c) - self._band, 0) * self._weights
         return np.sqrt((scaled * scaled).sum(axis=-1))
 
     def add(self, point: Point) -> Point:
@@ -79,7 +79,7 @@ class Filter(Merit):
 
     def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:
         """Solve with feasibility first; if the rows cannot hold, take the least squares step."""
-        rows, solver = self._problem.rows, self._problem.qp
+        rows, solver = self._oracle.rows, self._oracle.qp
         if rows.count == rows.linear_count:
             return solver.solve(qp, like)
         penalty = max(self._penalty(point), 100 * self.slope)

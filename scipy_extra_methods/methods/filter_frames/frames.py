@@ -27,8 +27,8 @@ class Basis:
 
 def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Basis:
     """Align a positive basis with the rows and faces within `gamma` of the centre ((7), (9))."""
-    problem, polyhedron, unit = sampler.problem, sampler.polyhedron, sampler.unit(centre.x)
-    rows, normals = problem.rows, centre.jacobian * unit
+    oracle, polyhedron, unit = sampler.oracle, sampler.polyhedron, sampler.unit(centre.x)
+    rows, normals = oracle.rows, centre.jacobian * unit
     lengths = np.linalg.norm(normals, axis=1)
     distances = -centre.c / (lengths + TINY)
     curved = ~rows.linear & (lengths > 0)
@@ -44,7 +44,7 @@ def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Ba
     order = np.argsort(gaps := np.append(gaps, np.maximum(distances[working], 0)), kind="stable")
     equalities = np.concatenate((polyhedron.equalities * unit, normals[on_equality]))
     minimal = sampler.settings.textbook
-    directions, _ = cones.pattern(sides[order], gaps[order], equalities, problem.rng, minimal)
+    directions, _ = cones.pattern(sides[order], gaps[order], equalities, oracle.rng, minimal)
 
     # With independent normals these solves give minus the sum of the s_i, and the s_i.
     stack = cones.unit_rows(np.concatenate((flat, normals[on_equality], normals[working])))

@@ -6,10 +6,12 @@ R. M. Lewis and V. Torczon, "Pattern search methods for linearly constrained min
 from collections.abc import Iterator
 
 from ...problem.point import Point
-from ..direct.opening import DirectSearch
+from ..direct.opening import CAPABILITIES, DirectSearch
 from ..direct.poll import Poll, guided_poll, poll
 from ..direct.sampler import Sampler
 from ..direct.search import ModelSearch
+from ..direct.settings import DirectSettings
+from ..protocol import Algorithm, Steps
 from .lagrangian import AugmentedLagrangian
 
 CONTRACTION = 0.5  # theta and lambda of Fig. 3.3
@@ -18,8 +20,8 @@ EXPANSION = 2.0
 
 def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll]:
     """Run the method of Fig. 3.2."""
-    normals = sampler.problem.derivatives.of_constraints  # they only size the rows
-    merit = AugmentedLagrangian(sampler.problem, normals(point), size)
+    normals = sampler.oracle.linearize_constraints  # they only size the rows
+    merit = AugmentedLagrangian(sampler.oracle, normals(point), size)
     while True:
         steps = size * sampler.directions(point.x, size)  # section 3.5.2
         feasible = sampler.polyhedron.reach(point.x, steps, sampler.unit(point.x)) > 1 - 1e-12
@@ -35,11 +37,11 @@ def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll
         size *= EXPANSION if better else CONTRACTION  # Fig. 3.3
 
 
-def _with_models(search: ModelSearch[AugmentedLagrangian], point: Point) -> Iterator[Poll]:
+def _with_models(search: ModelSearch[AugmentedLagrangian], point: Point) -> Steps:
     """Run the same method, with a search step before each poll."""
     sampler, merit, polled = search.sampler, search.merit, None
     while True:
-        better = search.improve(point, merit.accuracy)
+        better = yield from search.improve(point, merit.accuracy)
         size, last = search.radius, search.radius <= search.least_size(point)
         if (
             better is None
@@ -58,7 +60,44 @@ def _with_models(search: ModelSearch[AugmentedLagrangian], point: Point) -> Iter
 
 def _first_merit(sampler: Sampler, start: Point, near: list[Point]) -> AugmentedLagrangian:
     size = sampler.first_size
-    return AugmentedLagrangian(sampler.problem, sampler.fit(start, size), size)
+    return AugmentedLagrangian(sampler.oracle, sampler.fit(start, size), size)
 
 
 iterate = DirectSearch(_by_comparison, _with_models, _first_merit)
+
+
+DOC = """Minimise a black box inside linear constraints by Lewis and Torczon's pattern search.
+
+No function is ever called outside the bounds, and the objective never beyond a
+`~scipy.optimize.LinearConstraint` by more than rounding. For nonlinear constraints,
+`filter_frames` is the first choice.
+
+Parameters
+----------
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As for `scipy.optimize.minimize`. The objective's derivatives are not used.
+**options
+    The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+Returns
+-------
+scipy.optimize.OptimizeResult
+    With ``x``, ``fun``, ``success``, ``status`` (a `Status`), ``message``, ``nit``,
+    ``nfev`` and ``maxcv``.
+
+Examples
+--------
+The mixture of greatest entropy in which the first part is at least a half:
+
+>>> import numpy as np
+>>> from scipy.optimize import LinearConstraint, minimize
+>>> from scipy_extra_methods import pattern_search
+>>> rows = LinearConstraint([[1, 1, 1], [1, 0, 0]], [1, 0.5], [1, np.inf])
+>>> result = minimize(
+...     lambda p: p @ np.log(p), [0.7, 0.2, 0.1],
+...     method=pattern_search, bounds=[(1e-9, 1)], constraints=rows,
+... )
+>>> result.success, result.x.round(4)
+(True, array([0.5 , 0.25, 0.25]))
+"""
+ALGORITHM = Algorithm(iterate, DirectSettings, CAPABILITIES, DOC)

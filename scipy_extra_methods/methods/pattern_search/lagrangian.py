@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
 from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
@@ -22,10 +22,10 @@ GOOD_PROGRESS = 0.1  # a round that leaves more of the violation raises the weig
 
 
 class AugmentedLagrangian(Merit):
-    """``f + multipliers @ c + quadratic_weights @ c**2 / 2``, with an inequality's term cut off below."""
+    """``f + multipliers @ c + weights @ c**2 / 2``, with an inequality's term cut off below."""
 
-    def __init__(self, problem: Problem, start: LinearizedPoint, size: float) -> None:
-        self._problem, rows = problem, problem.rows
+    def __init__(self, oracle: Oracle, start: LinearizedPoint, size: float) -> None:
+        self._oracle, rows = oracle, oracle.rows
         self._soft, self._two_sided = ~rows.linear, rows.equality
         self._units = row_units(start)
         self._variation = variation(start)
@@ -45,10 +45,10 @@ class AugmentedLagrangian(Merit):
     def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:
         """Minimise the model of the augmented Lagrangian."""
         if not self._needed:
-            return self._problem.qp.solve(qp, like)
+            return self._oracle.qp.solve(qp, like)
         shifted = replace(qp, limits=qp.limits - self._multipliers / self._quadratic_weights)
-        soft = self._soft & ~self._problem.rows.kept
-        return self._problem.qp.solve_soft(shifted, soft, self._quadratic_weights[soft], like)
+        soft = self._soft & ~self._oracle.rows.marked
+        return self._oracle.qp.solve_soft(shifted, soft, self._quadratic_weights[soft], like)
 
     def adapt(self, point: LinearizedPoint, multipliers: Array, change: float, c: Array) -> None:
         """Change nothing within a round."""

@@ -8,34 +8,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
 from ..iterate import Iterate
 from ..metric import DampedBFGS, Metric
 from ..newton import first_metric
+from ..protocol import Algorithm, Capabilities, State
 from ..sqp.direction import L1
 from ..sqp.merit import L1Merit
 from ..sqp.search import LineSearch
 from ..sqp.settings import SQPSettings
 from . import paper
-from .bundle import bundle_method
+from .bundle import BUNDLE
 from .direction import KinkedDirections, KinkedStep
 from .search import JointSearch
 from .settings import KinkSettings
 
 
 def iterate(
-    problem: Problem, settings: KinkSettings, point: LinearizedPoint, metric: Metric | None
+    oracle: Oracle, settings: KinkSettings, point: LinearizedPoint, state: State
 ) -> Iterator[Iterate]:
     """Solve a QP for each choice among the nearly active pieces, and search along them all."""
-    if problem.derivatives.tracer is None:  # the verdict has found kinks that tracing cannot
-        yield from bundle_method(problem, point)
-        return
-    kinked = problem.derivatives.tracer.kinked
-    metric = metric or (DampedBFGS.at(point) if kinked else first_metric(problem, point, False))
-    merit, smooth = L1Merit(problem.rows.count, False), L1(problem, point)
-    directions = KinkedDirections(problem, smooth, settings.anticipation)
-    search, smooth_search = JointSearch(problem, directions), LineSearch(problem, SQPSettings())
+    kinked = oracle.tracer.kinked
+    metric = state.metric or (
+        DampedBFGS.at(point) if kinked else first_metric(oracle, point, False)
+    )
+    merit, smooth = L1Merit(oracle.rows.count, False), L1(oracle, point, state)
+    directions = KinkedDirections(oracle, smooth, settings.anticipation)
+    search, smooth_search = JointSearch(oracle, directions), LineSearch(oracle, SQPSettings())
     while True:
         found = directions.at(point, metric, merit) if point.kinks else None  # Step 1
         step = found[0][0] if found else None if point.kinks else smooth.at(point, metric, merit)
@@ -47,7 +47,7 @@ def iterate(
         trial = None
         if settings.textbook:
             trial = paper.advance(
-                problem, point, 1.0 if settings.anticipation is None else settings.anticipation
+                oracle, point, 1.0 if settings.anticipation is None else settings.anticipation
             )
         elif found is None:
             if trial := smooth_search.along(point, step, merit):
@@ -62,13 +62,48 @@ def iterate(
 
 def _learn(metric: Metric, old: LinearizedPoint, new: LinearizedPoint, step: KinkedStep) -> None:
     """Update the metric with the same mixture of pieces at both points, which is smooth."""
-    if new.kinks is None or new.kinks.shapes != old.kinks.shapes:
+    if new.kinks is None or old.kinks is None or new.kinks.shapes != old.kinks.shapes:
         return
     assert isinstance(metric, DampedBFGS)
     weights, shares = np.append(1.0, step.multipliers), step.shares()
     before, after = (
         point.lagrangian_gradient(step.multipliers)
-        + point.kinks.switch_multipliers(weights, shares) @ point.kinks.slopes
-        for point in (old, new)
+        + kinks.switch_multipliers(weights, shares) @ kinks.slopes
+        for point, kinks in ((old, old.kinks), (new, new.kinks))
     )
     metric.update(new.x - old.x, after - before)
+
+
+DOC = """Minimise under constraints when the functions hold max, min or abs, by Kiwiel's method.
+
+The kinks are found by calling the functions with a traced array, or are declared with `Max`,
+`Min`, `Norm1`, `NormInf` and `Compose`.
+
+Parameters
+----------
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As for `scipy.optimize.minimize`. The derivatives of a function with kinks are not used.
+**options
+    The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+Returns
+-------
+scipy.optimize.OptimizeResult
+    With the fields of `sqp`, and ``structure``, which says for each function whether it was
+    found to be ``"smooth"``, ``"kinked"`` or ``"opaque"``.
+
+Examples
+--------
+The point nearest to (2, 0.5) whose absolute values sum to at most one:
+
+>>> import numpy as np
+>>> from scipy.optimize import minimize
+>>> from scipy_extra_methods import quasidifferentiable
+>>> budget = {"type": "ineq", "fun": lambda x: 1 - np.abs(x).sum()}
+>>> distance = lambda x: (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2
+>>> result = minimize(distance, [0.0, 0.0], method=quasidifferentiable, constraints=budget)
+>>> np.allclose(result.x, [1, 0]), result.structure
+(True, {'fun': 'smooth', 'constraints': 'kinked'})
+"""
+CAPABILITIES = Capabilities(hessians=True, kinks=True)
+ALGORITHM = Algorithm(iterate, KinkSettings, CAPABILITIES, DOC, nonsmooth=BUNDLE)

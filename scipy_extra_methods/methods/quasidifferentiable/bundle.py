@@ -4,18 +4,22 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...arrays import EPS, Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
+from ...derivatives.room import open_direction
 from ...matrices import dense
+from ...problem.kinks import Kinks
 from ...problem.point import LinearizedPoint, Point
-from ...structure.model import Kinks
+from ...settings import Settings
 from ..backtracking import MAX_TRIALS, SUFFICIENT
 from ..iterate import Iterate
 from ..metric import DampedBFGS
+from ..protocol import Algorithm, Capabilities, State
 from ..sqp.direction import L1
 from ..sqp.merit import L1Merit
 from .direction import KinkedDirections
@@ -27,19 +31,19 @@ LOCALITY = 1e-3  # a piece from a distance r is lowered by this times r**2, in i
 class Bundle:
     """Linearisations from near the iterate, as pieces of the objective and of each inequality."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._pieces: deque[tuple[Array, Array, Array]] = deque(maxlen=3 * problem.n + 12)
-        self.kinked = np.flatnonzero(np.append(True, ~problem.rows.linear & ~problem.rows.equality))
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle = oracle
+        self._pieces: deque[tuple[Array, Array, Array]] = deque(maxlen=3 * oracle.n + 12)
+        self.kinked = np.flatnonzero(np.append(True, ~oracle.rows.linear & ~oracle.rows.equality))
         self._latest: LinearizedPoint | None = None
 
     def add(self, near: Point, template: LinearizedPoint) -> bool:
         """Sample the gradients beside a point; tell whether there are any."""
-        problem = self._problem
-        aside = problem.evaluate(
-            near.x + ASIDE * problem.open_direction(replace(template, x=near.x), ASIDE)
+        oracle = self._oracle
+        aside = oracle.evaluate(
+            near.x + ASIDE * open_direction(oracle, replace(template, x=near.x), ASIDE)
         )
-        found = problem.linearize(aside) if aside.f < math.inf else None
+        found = oracle.linearize(aside) if aside.f < math.inf else None
         if found is not None:
             self._latest, slopes = found, np.vstack((found.gradient, dense(found.jacobian)))
             self._pieces.append(
@@ -62,33 +66,27 @@ class Bundle:
     def model(self, point: Point) -> tuple[LinearizedPoint, Array]:
         """Return the point with the pieces as its kinks, and the error of each best piece."""
         assert self._latest is not None
-        view = replace(
-            self._latest,
-            x=point.x,
-            f=point.f,
-            c=point.c,
-            violation=point.violation,
-            outputs=point.outputs,
-        )
-        errors, slopes = (
-            self.errors(view).T,
-            np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1),
-        )
+        values = {name: getattr(point, name) for name in ("x", "f", "c", "violation", "outputs")}
+        view = replace(self._latest, **values)
+        errors = self.errors(view).T
+        gradients = np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1)
         (count, width), best = errors.shape, errors.argmin(axis=1)
-        base, least = slopes[range(count), best], np.zeros(point.c.size + 1)
+        base, least = gradients[range(count), best], np.zeros(point.c.size + 1)
         least[self.kinked] = errors.min(axis=1)
-        view.gradient, view.jacobian = base[0], dense(view.jacobian).copy()
-        view.f_scale = float(np.abs(view.gradient) @ view.scale)
-        view.jacobian[self.kinked[1:] - 1] = base[1:]
-        view.kinks = Kinks(
+        jacobian = dense(view.jacobian).copy()
+        jacobian[self.kinked[1:] - 1] = base[1:]
+        kinks = Kinks(
             (errors.min(axis=1, keepdims=True) - errors).ravel(),
-            (slopes - base[:, None]).reshape(count * width, -1),
+            (gradients - base[:, None]).reshape(count * width, -1),
             sparse.csr_array((count * width, count)),
             sparse.csr_array((np.ones(count), (self.kinked, range(count))), (least.size, count)),
             np.arange(count) * width + best,
             [(count, width)],
         )
-        return view, least
+        f_scale = float(np.abs(base[0]) @ view.scale)
+        return replace(
+            view, gradient=base[0], jacobian=jacobian, f_scale=f_scale, kinks=kinks
+        ), least
 
     def keep(self, switch_multipliers: Array) -> None:
         """Make the pieces that hold the step the last to be forgotten."""
@@ -98,14 +96,17 @@ class Bundle:
         )
 
 
-def bundle_method(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]:
+def bundle_method(
+    oracle: Oracle, settings: Settings, start: LinearizedPoint, state: State
+) -> Iterator[Iterate]:
     """Take a serious step if the cutting-plane model predicts well, and else a null step."""
-    bundle, metric, merit = Bundle(problem), DampedBFGS.at(start), L1Merit(problem.rows.count, True)
-    directions, point, idle = KinkedDirections(problem, L1(problem, start), None), start, 0
+    bundle, metric, merit = Bundle(oracle), DampedBFGS.at(start), L1Merit(oracle.rows.count, True)
+    directions, idle = KinkedDirections(oracle, L1(oracle, start, state), None), 0
+    centre: Point = start
     if not bundle.add(start, start):
         return
-    while idle < 5 * problem.n + 20:
-        point, least = bundle.model(point)
+    while idle < 5 * oracle.n + 20:
+        point, least = bundle.model(centre)
         if (found := directions.at(point, metric, merit)) is None:
             return
         (step,), mixture = found
@@ -121,11 +122,11 @@ def bundle_method(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]
         merit.cover(step)
         bundle.keep(
             step.switch_multipliers
-            + np.isin(np.arange(step.switch_multipliers.size), point.kinks.chosen)
+            + np.isin(np.arange(step.switch_multipliers.size), step.lifted.kinks.chosen)
         )
         (value, reduction, *_), idle = merit.descent(point, step), idle + 1
         for attempt in range(MAX_TRIALS):
-            trial = problem.evaluate(point.x + (move := step.direction / 4**attempt))
+            trial = oracle.evaluate(point.x + (move := step.direction / 4**attempt))
             gain = (value - merit(trial)) * 4**attempt
             if trial.f == math.inf or not bundle.add(trial, point):
                 continue
@@ -133,17 +134,7 @@ def bundle_method(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]
                 metric.matrix = metric.matrix * (
                     2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
-                point, idle = (
-                    replace(
-                        point,
-                        x=trial.x,
-                        f=trial.f,
-                        c=trial.c,
-                        violation=trial.violation,
-                        outputs=trial.outputs,
-                    ),
-                    idle * (gain < 1e4 * EPS * abs(value)),
-                )
+                centre, idle = trial, idle * (gain < 1e4 * EPS * abs(value))
                 break
             if (
                 weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * reduction
@@ -151,3 +142,6 @@ def bundle_method(problem: Problem, start: LinearizedPoint) -> Iterator[Iterate]
             ):
                 metric.matrix = metric.matrix * 2.0**attempt  # the new piece will change the step
                 break
+
+
+BUNDLE: Algorithm[Any] = Algorithm(bundle_method, Settings, Capabilities())

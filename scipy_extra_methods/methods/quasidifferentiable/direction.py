@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import TINY, Array, Indices, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
+from ...problem.kinks import Kinks
 from ...problem.point import LinearizedPoint
-from ...structure.model import Kinks
 from ...subproblems.qp import QP, QPSolution
 from ..iterate import Mixture
 from ..metric import Metric
@@ -47,15 +47,16 @@ class KinkedStep(Step):
 class KinkedDirections:
     """Solves the subproblems, with the l1 penalties of `sqp` on the rows."""
 
-    def __init__(self, problem: Problem, smooth: L1, anticipation: float | None) -> None:
-        self._problem, self._smooth, self._anticipation = problem, smooth, anticipation
+    def __init__(self, oracle: Oracle, smooth: L1, anticipation: float | None) -> None:
+        self._oracle, self._smooth, self._anticipation = oracle, smooth, anticipation
         self._last: QPSolution | None = None
 
     def at(
         self, point: LinearizedPoint, metric: Metric, merit: L1Merit
     ) -> tuple[list[KinkedStep], Mixture] | None:
         """Return the steps, the most promising first, and the evidence of the present choice."""
-        kinks, qp = point.kinks, programme(self._problem, point, metric.matrix)
+        kinks, qp = point.kinks, programme(self._oracle, point, metric.matrix)
+        assert kinks is not None
         while True:
             qp.penalty = self._smooth.penalties(point, merit)
             first = self._solve(
@@ -69,7 +70,7 @@ class KinkedDirections:
         options, ties = self._options(point, first)
         others = (
             self._solve(qp, point, choice)
-            for choice in choices(first.lifted.choice, options, self._problem.rng)
+            for choice in choices(first.lifted.choice, options, self._oracle.rng)
         )
         enough = self._value(first) - 1e-3 * first.decrease - 1e2 * point.f_noise
         better = sorted(
@@ -92,7 +93,7 @@ class KinkedDirections:
             rows - point.c - point.jacobian @ step.direction,
             (switches - kinks.values - kinks.slopes @ step.direction)[lifted.switches],
         )
-        again = self._problem.qp.solve(
+        again = self._oracle.qp.solve(
             replace(lifted.qp, limits=lifted.qp.limits - np.concatenate(errors)), step.solution
         )
         return None if again is None else again.x[: point.x.size] - step.direction
@@ -100,9 +101,10 @@ class KinkedDirections:
     def _solve(self, qp: QP, point: LinearizedPoint, choice: Indices) -> KinkedStep | None:
         """Solve for a choice, fixing any maximum that turns out not to be convex."""
         kinks, n = point.kinks, point.x.size
+        assert kinks is not None
         for _ in range(4):
             lifted = lift(qp, point, kinks, choice)
-            solution = self._problem.qp.solve(lifted.qp, self._last)
+            solution = self._oracle.qp.solve(lifted.qp, self._last)
             doubtful = (choice == FREE) & ((kinks.nested < 0).sum(axis=0) > 0)
             if solution is not None:
                 assumed, true = lifted.excess(solution), kinks.excess(solution.x[:n], choice)
@@ -135,7 +137,7 @@ class KinkedDirections:
         )
         if relaxed.any():
             remaining = (
-                self._problem.rows.violation(point.c + point.jacobian @ direction + added[1:])
+                self._oracle.rows.violation(point.c + point.jacobian @ direction + added[1:])
                 * relaxed
             )
         slope = float(point.gradient @ direction + added[0])
@@ -173,7 +175,7 @@ class KinkedDirections:
 
         The second result counts the choices among the pieces that are exactly active.
         """
-        kinks: Kinks = point.kinks
+        kinks = step.lifted.kinks
         distances = -kinks.values / (np.abs(kinks.slopes) @ point.scale + TINY)
         if self._anticipation is None:
             near = distances <= max(2 * norm_inf(step.direction / point.scale), 10 * TIE)

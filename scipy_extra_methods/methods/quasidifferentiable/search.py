@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
 from ..backtracking import SUFFICIENT, Backtracking
 from ..sqp.merit import L1Merit
@@ -15,9 +15,9 @@ from .direction import KinkedDirections, KinkedStep
 class JointSearch:
     """Takes the best of the points that lie equally far along each direction."""
 
-    def __init__(self, problem: Problem, directions: KinkedDirections) -> None:
-        self._problem, self._directions = problem, directions
-        self._backtracking = Backtracking(problem)
+    def __init__(self, oracle: Oracle, directions: KinkedDirections) -> None:
+        self._oracle, self._directions = oracle, directions
+        self._backtracking = Backtracking(oracle)
 
     def along(
         self, point: LinearizedPoint, steps: list[KinkedStep], merit: L1Merit
@@ -35,7 +35,7 @@ class JointSearch:
 
         def arc(length: float, enough: float) -> tuple[Point, float]:
             nonlocal best
-            trials = self._problem.evaluate_all(
+            trials = self._oracle.evaluate_all(
                 point.x + length * directions + length**2 * corrections
             )
             values = np.array([merit(trial) for trial in trials])
@@ -44,7 +44,7 @@ class JointSearch:
             )  # each by its own prediction
             maratos = length == 1 and (values > own).all()
             if maratos and (correction := self._correction(point, steps[0], trials[0])) is not None:
-                corrected = self._problem.evaluate(trials[0].x + correction)
+                corrected = self._oracle.evaluate(trials[0].x + correction)
                 if merit(corrected) < values[0]:
                     trials[0], values[0], corrections[0] = corrected, merit(corrected), correction
             best = int(np.lexsort((values, values > own))[0])
@@ -60,11 +60,11 @@ class JointSearch:
 
     def _correction(self, point: LinearizedPoint, step: KinkedStep, trial: Point) -> Array | None:
         """Return the second-order correction, which brings the step back onto the curved kinks."""
-        problem = self._problem
-        branch = problem.derivatives.tracer.branch(trial) if trial.f < math.inf else None
-        if branch is None or branch[1].size != point.kinks.values.size:
+        oracle = self._oracle
+        branch = oracle.tracer.branch(trial) if trial.f < math.inf else None
+        if branch is None or branch[1].size != step.lifted.kinks.values.size:
             return None
-        rows = problem.rows.values(problem.expand(trial.x), branch[0][1:])
+        rows = oracle.rows.values(oracle.expand(trial.x), branch[0][1:])
         correction = self._directions.corrected(point, step, rows, branch[1])
         step_norm = norm_inf(step.direction / point.scale)
         return (

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ...arrays import EPS, TINY, Array, Indices, Mask
 from ...matrices import side_by_side, stacked
+from ...problem.kinks import Kinks
 from ...problem.point import LinearizedPoint
-from ...structure.model import Kinks
 from ...subproblems.qp import QP, QPSolution
 
 NEGLIGIBLE = 1e-8  # of the largest entry in its row: an effect that only rounding has made

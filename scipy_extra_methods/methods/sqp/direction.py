@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import TINY, Array, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...matrices import diagonal_matrix, scaled
 from ...problem.point import LinearizedPoint
 from ...subproblems.qp import QP, QPSolution
 from ..metric import Metric
+from ..protocol import State
 from ..step import Step
 from ..subproblem import programme, variation
 from .merit import L1Merit
@@ -29,25 +30,18 @@ FURTHEST = 1e2  # sizes of the variables: a longer step does not make (5.5) cons
 class Directions(ABC):
     """Finds the direction at each iterate."""
 
-    def __init__(self, problem: Problem, start: LinearizedPoint) -> None:
-        self._problem, self._variation = problem, variation(start)
+    def __init__(self, oracle: Oracle, start: LinearizedPoint, state: State) -> None:
+        self._oracle, self._variation = oracle, variation(start)
         self._last: QPSolution | None = None
-        self._factor, warm = FIRST_PENALTY, problem.warm
-        if (
-            warm
-            and warm.multipliers is not None
-            and warm.bound_multipliers is not None
-            and warm.multipliers.size == problem.rows.count
-        ):
-            self._last = problem.qp.remembered(
-                warm.multipliers, warm.bound_multipliers, problem.rows.equality
-            )
+        self._factor, rows, bounds = FIRST_PENALTY, state.multipliers, state.bound_multipliers
+        if rows is not None and bounds is not None and rows.size == oracle.rows.count:
+            self._last = oracle.qp.remembered(rows, bounds, oracle.rows.equality)
 
     def at(
         self, point: LinearizedPoint, metric: Metric, merit: L1Merit, radius: float = math.inf
     ) -> Step | None:
         """Return the step at a point, or None if its subproblem cannot be solved."""
-        qp = programme(self._problem, point, metric.matrix)
+        qp = programme(self._oracle, point, metric.matrix)
         if radius == math.inf:
             return self._find(qp, point, merit)
         reach = radius * point.scale  # (5.19)
@@ -68,12 +62,12 @@ class Directions(ABC):
         return self._factor * scale / (point.row_scale + point.violation + TINY)
 
     def _solve(self, qp: QP) -> QPSolution | None:
-        solution = self._problem.qp.solve(qp, self._last)
+        solution = self._oracle.qp.solve(qp, self._last)
         self._last = solution or self._last
         return solution
 
     def _step(self, qp: QP, point: LinearizedPoint, solution: QPSolution, exact: bool) -> Step:
-        """Describe a solution; `exact` says that it was to satisfy every row that is not elastic."""
+        """Describe a solution; `exact` says that it was to satisfy every hard row."""
         direction, multipliers = solution.x[: point.x.size], solution.multipliers
         relaxed = (
             solution.violated(qp.equality)
@@ -82,7 +76,7 @@ class Directions(ABC):
         )
         remaining = None
         if not exact or np.count_nonzero(relaxed):
-            remaining = self._problem.rows.violation(point.c + point.jacobian @ direction) * (
+            remaining = self._oracle.rows.violation(point.c + point.jacobian @ direction) * (
                 relaxed | (not exact)
             )
         slope = float(point.gradient.dot(direction))
@@ -117,7 +111,7 @@ class L1(Directions):
 
     def penalties(self, point: LinearizedPoint, merit: L1Merit) -> Array:
         """Return the weight of each row in the l1 penalty."""
-        rows = self._problem.rows
+        rows = self._oracle.rows
         penalty = np.minimum(np.maximum(self._penalty(point), merit.weights), 1e200)
         if rows.linear_count:  # a linear row that holds goes on holding
             penalty[rows.linear & (point.violation <= 8 * point.c_noise)] = np.inf
@@ -156,7 +150,7 @@ class Relaxed(Directions):
             lower=np.maximum(qp.lower, -reach),
             upper=np.minimum(qp.upper, reach),
         )
-        least = self._problem.qp.solve(lp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
+        least = self._oracle.qp.solve(lp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
         if least is None:
             return None
         xi = FREEDOM * max(1 - least.x[n], 0.0) if least.x[n] > 0 else 1.0
@@ -202,7 +196,7 @@ class REQP(Directions):
             quadratic_weights = (
                 self._penalty(point) * (point.row_scale + point.violation + TINY) / units**2
             )  # 2 zeta
-            solution = self._problem.qp.solve_soft(
+            solution = self._oracle.qp.solve_soft(
                 qp, soft, np.minimum(quadratic_weights, 1e200), self._last
             )
             if solution is None:
@@ -223,7 +217,7 @@ class REQP(Directions):
             self._factor *= PENALTY_GROWTH
 
 
-DIRECTIONS: dict[str, Callable[[Problem, LinearizedPoint], Directions]] = {
+DIRECTIONS: dict[str, Callable[[Oracle, LinearizedPoint, State], Directions]] = {
     "l1": L1,
     "relaxed": Relaxed,
     "linf": LInfinity,

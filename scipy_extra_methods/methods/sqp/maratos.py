@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, Mask, all_finite, norm_inf
-from ...derivatives.problem import Problem
+from ...derivatives.oracle import Oracle
 from ...matrices import scaled
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.nullspace import shortest_solution
@@ -27,18 +27,20 @@ def correction_may_help(
 
 
 def second_order_correction(
-    problem: Problem, point: LinearizedPoint, trial: Point, step: Step, length: float
+    oracle: Oracle, point: LinearizedPoint, trial: Point, step: Step, length: float
 ) -> Array | None:
     """Return the shortest shift that undoes the curvature of the active rows ((4.9)-(4.10))."""
-    rows = problem.rows
+    rows = oracle.rows
     active = rows.equality | (step.multipliers > 0) | (trial.violation > point.violation)
     expected = point.c + point.jacobian @ (trial.x - point.x)
     error = trial.c - np.where(
         rows.equality | (step.multipliers > 0), expected, np.maximum(expected, 0)
     )
-    if problem.guarded:  # aim inside a kept row, since the correction is itself inexact
-        error += 0.5 * rows.kept * trial.violation
-    shift = _shortest_shift(problem, point, trial, active, -error[active])
+    if (
+        guard := oracle.context.guard
+    ):  # aim inside a kept row, since the correction is itself inexact
+        error += 0.5 * guard.kept * trial.violation
+    shift = _shortest_shift(oracle, point, trial, active, -error[active])
     if shift is None or not 0 < norm_inf(shift / point.scale) <= length * norm_inf(
         step.direction / point.scale
     ):
@@ -46,19 +48,19 @@ def second_order_correction(
     return shift
 
 
-def coleman_conn(problem: Problem, point: LinearizedPoint, step: Step) -> Point | None:
+def coleman_conn(oracle: Oracle, point: LinearizedPoint, step: Step) -> Point | None:
     """Step along the active rows, (4.12), and only then restore them, (4.10)."""
-    active = problem.rows.equality | (step.multipliers > 0)
+    active = oracle.rows.equality | (step.multipliers > 0)
     if step.relaxed.any() or not active.any():
         return None
-    along = problem.qp.solve(
+    along = oracle.qp.solve(
         replace(step.qp, limits=step.qp.limits * ~active, equality=active, penalty=None)
     )
     if along is None:
         return None
-    middle = problem.constraints_at(point.x + along.x)
-    shift = _shortest_shift(problem, point, middle, active, -middle.c[active])
-    return None if shift is None else problem.evaluate(middle.x + shift)
+    middle = oracle.constraints_at(point.x + along.x)
+    shift = _shortest_shift(oracle, point, middle, active, -middle.c[active])
+    return None if shift is None else oracle.evaluate(middle.x + shift)
 
 
 class Watchdog:
@@ -90,9 +92,9 @@ class Watchdog:
 
 
 def _shortest_shift(
-    problem: Problem, point: LinearizedPoint, trial: Point, active: Mask, change: Array
+    oracle: Oracle, point: LinearizedPoint, trial: Point, active: Mask, change: Array
 ) -> Array | None:
     """Return the shortest shift off no bound that changes the active rows as asked."""
-    unit = point.scale * ((trial.x > problem.lower) & (trial.x < problem.upper))
+    unit = point.scale * ((trial.x > oracle.lower) & (trial.x < oracle.upper))
     shift = shortest_solution(scaled(point.jacobian[active], None, unit), change)
     return None if shift is None else shift * unit

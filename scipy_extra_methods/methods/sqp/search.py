@@ -3,9 +3,9 @@
 import math
 
 from ...arrays import TINY, Array
-from ...derivatives.problem import Problem
-from ...problem.point import LinearizedPoint, Point
-from ..backtracking import LONGEST_STEP, NOISE_MARGIN, Backtracking
+from ...derivatives.oracle import Oracle
+from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
+from ..backtracking import LONGEST_STEP, Backtracking
 from ..step import Step
 from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_correction
 from .merit import L1Merit
@@ -19,9 +19,9 @@ class LineSearch:
 
     radius = math.inf  # on the step, relative to the variables' sizes
 
-    def __init__(self, problem: Problem, settings: SQPSettings) -> None:
-        self._problem, self._remedy = problem, settings.maratos
-        self._backtracking = Backtracking(problem, math.inf if settings.textbook else LONGEST_STEP)
+    def __init__(self, oracle: Oracle, settings: SQPSettings) -> None:
+        self._oracle, self._remedy = oracle, settings.maratos
+        self._backtracking = Backtracking(oracle, math.inf if settings.textbook else LONGEST_STEP)
         self._watchdog = Watchdog()
 
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
@@ -48,19 +48,19 @@ class LineSearch:
         arc_term: Array | None,
         enough: float,
     ) -> tuple[Point, Array | None]:
-        """Return the point of the arc at `length`, and the arc's quadratic term once that is known."""
-        problem, x = self._problem, point.x + length * step.direction
+        """Return the point of the arc at `length`, and the arc's quadratic term if known."""
+        oracle, x = self._oracle, point.x + length * step.direction
         if self._remedy == "coleman-conn" and length == 1:
-            trial = coleman_conn(problem, point, step)
+            trial = coleman_conn(oracle, point, step)
             if trial is not None and merit(trial) <= enough:
                 return trial, None
-        trial = problem.evaluate(x if arc_term is None else x + length**2 * arc_term)
+        trial = oracle.evaluate(x if arc_term is None else x + length**2 * arc_term)
         if arc_term is not None or self._remedy != "correction" or merit(trial) <= enough:
             return trial, arc_term
         if correction_may_help(trial, step, length, point, enough):
-            correction = second_order_correction(problem, point, trial, step, length)
+            correction = second_order_correction(oracle, point, trial, step, length)
             if correction is not None and merit(
-                corrected := problem.evaluate(x + correction)
+                corrected := oracle.evaluate(x + correction)
             ) <= merit(trial):
                 return corrected, correction / length**2
         return trial, None
@@ -80,7 +80,7 @@ class TrustRegion(LineSearch):
             return None
         trial, _ = self._trial(point, step, merit, 1.0, None, value - POOR * reduction + slack)
         ratio = (value - merit(trial) + slack) / (max(reduction, 0.0) + slack + TINY)
-        accepted = self._problem.linearize(trial) if ratio > 0 else None
+        accepted = self._oracle.linearize(trial) if ratio > 0 else None
         if ratio < POOR or accepted is None:
             self.radius = step_norm / 4
         elif ratio > GOOD and step_norm >= 0.99 * self.radius:

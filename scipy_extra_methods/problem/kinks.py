@@ -46,8 +46,9 @@ class Kinks:
         starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
         return np.maximum.reduceat(np.where(self.rivals, switches, 0.0), starts)
 
-    def excess(self, step: Array, forced: Indices) -> Array:
+    def excess(self, step: Array, forced: Indices | None = None) -> Array:
         """Return e after a step; a maximum with a `forced` switch, not -1, takes that one."""
+        forced = np.full(self.chosen.size, -1) if forced is None else forced
         plain, excess = self.values + self.slopes @ step, np.zeros(self.chosen.size)
         for _ in self.shapes:
             switches = plain + self.nested @ excess

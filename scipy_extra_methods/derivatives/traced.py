@@ -7,15 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import TINY, Array, Indices, all_finite, clipped, norm_inf
-from ..derivatives.differences import CENTRAL_STEP, differentiate
-from ..derivatives.problem import Problem
 from ..evaluation.calls import Call as Work
 from ..evaluation.identity import digest
+from ..evaluation.oracle import ValueOracle
 from ..matrices import selection
+from ..problem.context import CENTRAL_STEP
+from ..problem.kinks import Kinks
 from ..problem.point import Point
-from .calls import Call, TracedCall
-from .model import Kinks
-from .terms import Term
+from ..tracing.calls import Call, TracedCall
+from ..tracing.terms import Term
+from .differences import differentiate
 
 ASIDE = 1e-4  # relative; comparisons are reversed this far from the point, where none is a tie
 JUMP = 1e3  # reversing a comparison changed a value by this many times what a kink would
@@ -24,19 +25,21 @@ JUMP = 1e3  # reversing a comparison changed a value by this many times what a k
 class Tracer:
     """Finds which functions have kinks, and supplies their slopes and their `Kinks`."""
 
-    def __init__(self, problem: Problem, start: Point, enabled: bool) -> None:
-        self._problem, self._evaluator = problem, problem.evaluator
+    def __init__(self, oracle: ValueOracle) -> None:
+        self._oracle, self._evaluator = oracle, oracle.evaluator
         self.kinked: list[int] = []
         self.opaque: dict[int, str] = {}  # with the reason
         self._calls: dict[int, tuple[Point, Call]] = {}  # the latest free call of each function
+
+    def survey(self, start: Point, enabled: bool) -> None:
+        """Trace each function once, to find those that have kinks."""
         for k, function in enumerate(self._evaluator.functions):
             if not (enabled or isinstance(function.fun, Term)):
                 self.opaque[k] = "tracing is off"
-            elif problem.guarded and not k:
+            elif self._oracle.context.guard and not k:
                 self.opaque[k] = "its pieces may not be evaluated beyond `keep_feasible`"
             elif (call := self._checked(k, start)) and call.choices:
                 self.kinked.append(k)
-                problem.derivatives.distrust(k)
 
     def __call__(self, point: Point, slopes: Array) -> Kinks | None:
         """Fill in the slopes of the kinked functions along their chosen pieces."""
@@ -48,7 +51,7 @@ class Tracer:
                 self.kinked.remove(k)
                 self.opaque.setdefault(k, "its pieces could not be differenced")
                 continue
-            slopes[self._evaluator.slices[k]] = in_x[: call.outputs]
+            slopes[self._evaluator.cache.slices[k]] = in_x[: call.outputs]
             if call.choices:
                 tangents = call.tangents
                 if call.compared.any():
@@ -62,9 +65,21 @@ class Tracer:
         for k in self.kinked:
             call = self._calls[k][1]
             (vector,) = self._forced(k, [trial.x], call, call.choices, exact=True)
-            outputs[self._evaluator.slices[k]] = vector[: call.outputs]
+            outputs[self._evaluator.cache.slices[k]] = vector[: call.outputs]
             switches.append(vector[call.outputs :])
         return (outputs, np.concatenate(switches)) if switches and all_finite(outputs) else None
+
+    def structure(self) -> dict[str, str]:
+        """Say of each function that has been traced whether it is smooth, kinked or opaque."""
+        return {
+            function.name: "opaque"
+            if k in self.opaque
+            else "kinked"
+            if k in self.kinked
+            else "smooth"
+            for k, function in enumerate(self._evaluator.functions)
+            if k in self.opaque or k in self._calls
+        }
 
     def is_free(self, k: int) -> bool:
         """Tell whether a function's pieces can be moved along without calling costly code."""
@@ -73,16 +88,16 @@ class Tracer:
 
     def _checked(self, k: int, point: Point) -> Call | None:
         """Trace a function at a point, unless that fails or differs from the plain call."""
-        if k in self._calls and self._calls[k][0].x is point.x:
+        if k in self._calls and point.is_at(self._calls[k][0].x):
             return self._calls[k][1]
         evaluator, work = self._evaluator, TracedCall(self._evaluator.functions[k])
         (data,) = evaluator.beside(
-            k, f"traced {work.function.name}", work, [self._problem.expand(point.x)]
+            k, f"traced {work.function.name}", work, [self._oracle.expand(point.x)]
         )
         if not data:
             self.opaque[k] = "it does not accept a traced array"
             return None
-        call, expected = Call(data, work.anchors), point.outputs[evaluator.slices[k]]
+        call, expected = Call(data, work.anchors), point.outputs[evaluator.cache.slices[k]]
         rounding = 1e-13 * norm_inf(call.vector[np.isfinite(call.vector)])
         if call.outputs != expected.size or not np.allclose(
             data["values"], expected, 1e-12, rounding
@@ -103,8 +118,8 @@ class Tracer:
         exact: bool = False,
     ) -> Array:
         """Return the outputs and switches at points, with given choices; NaN if that fails."""
-        evaluator, full = self._evaluator, [self._problem.expand(x) for x in points]
-        anchor = self._problem.expand(self._calls[k][0].x)
+        evaluator, full = self._evaluator, [self._oracle.expand(x) for x in points]
+        anchor = self._oracle.expand(self._calls[k][0].x)
         work = TracedCall(
             evaluator.functions[k], choices, call.anchors, exact, anchor if call.anchored else None
         )
@@ -123,22 +138,24 @@ class Tracer:
 
     def _slopes(self, k: int, point: Point, call: Call) -> Array:
         """Return the Jacobian of the outputs and the switches."""
-        problem, derivatives, free = self._problem, self._problem.derivatives, self.is_free(k)
+        oracle, context, free = self._oracle, self._oracle.context, self.is_free(k)
         return differentiate(
             lambda points: self._forced(k, points, call, call.choices),
             point.x,
             np.nan_to_num(call.vector, neginf=0.0),
-            CENTRAL_STEP * problem.scale.for_steps(point.x) if free else derivatives.steps(point.x),
-            (problem.lower, problem.upper),
-            free or derivatives.central,
+            CENTRAL_STEP * oracle.context.scale.for_steps(point.x)
+            if free
+            else context.difference_steps(point.x),
+            (oracle.lower, oracle.upper),
+            free or context.plan.central,
         ).first
 
     def _reversed(self, k: int, point: Point, call: Call, slopes: Array) -> Any:
         """Find what depends on each comparison, by running the function with it reversed."""
-        problem, size = self._problem, self._problem.scale.for_tests(point.x)
-        shift = ASIDE * size * problem.rng.uniform(0.2, 1, problem.n)
-        shift *= np.where(problem.upper - point.x >= point.x - problem.lower, 1, -1)
-        x = clipped(point.x + shift, problem.lower, problem.upper)
+        oracle, size = self._oracle, self._oracle.context.scale.for_tests(point.x)
+        shift = ASIDE * size * oracle.rng.uniform(0.2, 1, oracle.n)
+        shift *= np.where(oracle.upper - point.x >= point.x - oracle.lower, 1, -1)
+        x = clipped(point.x + shift, oracle.lower, oracle.upper)
         (base,), columns = self._forced(k, [x], call, call.choices), np.zeros(call.tangents.shape)
         starts = call.outputs + np.cumsum(np.append(0, call.counts * call.widths))
         lengths = np.abs(slopes) @ size
@@ -160,10 +177,11 @@ class Tracer:
         return sparse.csr_array(columns)
 
     def _joined(self, parts: list[tuple[int, Call, Array, Any]]) -> Kinks:
-        evaluator, rows, calls = self._evaluator, self._problem.rows, [part[1] for part in parts]
+        evaluator, rows, calls = self._evaluator, self._oracle.rows, [part[1] for part in parts]
         effects = [
             selection(
-                evaluator.output_count, np.arange(evaluator.output_count)[evaluator.slices[k]]
+                self._oracle.context.plan.owners.size,
+                np.arange(self._oracle.context.plan.owners.size)[evaluator.cache.slices[k]],
             )
             @ tangents[: call.outputs]
             for k, call, _, tangents in parts
@@ -174,7 +192,8 @@ class Tracer:
             np.append(0, rows.source[curved] - rows.linear_bodies.shape[0] + 1),
         )
         to_rows = sparse.csr_array(
-            (np.append(1.0, rows.sign[curved]), places), (rows.count + 1, evaluator.output_count)
+            (np.append(1.0, rows.sign[curved]), places),
+            (rows.count + 1, self._oracle.context.plan.owners.size),
         )
         widths = np.concatenate([np.repeat(call.widths, call.counts) for call in calls])
         return Kinks(

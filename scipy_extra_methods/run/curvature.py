@@ -1,4 +1,4 @@
-"""Looking for a way down from a stationary point, in directions that the path never took.
+"""A step of negative curvature from a stationary point, in directions that the path never took.
 
 A start on a saddle, or one with a symmetry that every step keeps, ends at a point that meets
 the first-order conditions and is no minimum. Lanczos' process on differences of the
@@ -13,24 +13,24 @@ import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from ..arrays import Array, Mask, largest, norm_inf
-from ..derivatives.problem import Problem
+from ..derivatives.oracle import Oracle
+from ..derivatives.room import inward
 from ..matrices import SMALL, dense, is_dense, scaled
-from ..problem.point import LinearizedPoint, Point
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..subproblems.cones import unit_rows
-from ..subproblems.convex import split_space
+from ..subproblems.convex import WEAK, split_space
 from ..subproblems.nullspace import NullSpace
 
-PROBE = 1e-3  # all lengths here are relative to the variables' sizes
+PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
 EXPLORED = 1e-5  # a path that is thinner than this in some direction has not explored it
-WEAK = 1e-6  # a multiplier with a smaller share of the forces does not hold its row
 MAX_PROBES = 10
 
 Projector = Callable[[Array], Array]
 
 
-def way_down(
-    problem: Problem,
+def negative_curvature_step(
+    oracle: Oracle,
     point: LinearizedPoint,
     weight: float,
     multipliers: Array,
@@ -41,30 +41,32 @@ def way_down(
 
     With weight 0 this is the weighted violation at an infeasible point.
     """
-    size, rows = point.scale, problem.rows
+    size, rows = point.scale, oracle.rows
     gradient = weight * point.gradient + multipliers @ point.jacobian
-    forces, pushes = np.abs(multipliers) * point.row_scale, np.abs(bound_multipliers) * size
-    weak = WEAK * max(largest(forces), largest(pushes), weight * norm_inf(point.gradient * size))
-    held = (forces > weak) | rows.equality
+    of_rows, of_bounds = np.abs(multipliers) * point.row_scale, np.abs(bound_multipliers) * size
+    weak = WEAK * max(
+        largest(of_rows), largest(of_bounds), weight * norm_inf(point.gradient * size)
+    )
+    held = (of_rows > weak) | rows.equality
     if not weight:
         held &= point.violation <= EXPLORED * point.row_scale
-    unit = size * (pushes <= weak)
-    candidates = _bent_down(problem, point, weight, multipliers, unit, held)
+    unit = size * (of_bounds <= weak)
+    candidates = _by_hessians(oracle, point, weight, multipliers, unit, held)
     if candidates is None:
-        directions = _unexplored(problem, point, unit, held, path)
+        directions = _unexplored(oracle, point, unit, held, path)
         if directions is None:
             return None
-        candidates = _least_curved(problem, point, weight, multipliers, unit, *directions)
+        candidates = _least_curved(oracle, point, weight, multipliers, unit, *directions)
 
     def lagrangian(at: Point) -> float:
         return weight * at.f + float(multipliers @ at.c) if at.f < math.inf else math.inf
 
-    noise = 8 * (weight * point.f_noise + np.abs(multipliers) @ point.c_noise)
+    noise = 2 * NOISE_MARGIN * (weight * point.f_noise + np.abs(multipliers) @ point.c_noise)
     for length in ESCAPES if candidates else ():
         moves = [side * length * unit * u for u in candidates for side in (1, -1)]
-        moves = [_allowed(problem, point, move, held, unit) for move in moves]
-        trials = problem.evaluate_all([point.x + move for move in moves])
-        # What is left of the slope, or of the multipliers' error, explains no fall of this size.
+        moves = [_allowed(oracle, point, move, held, unit) for move in moves]
+        trials = oracle.evaluate_all([point.x + move for move in moves])
+        # What is left of the slope, or of the multipliers' error, explains no such decrease.
         reductions = [
             lagrangian(point) - lagrangian(trial) - 2 * abs(gradient @ (trial.x - point.x))
             for trial in trials
@@ -74,8 +76,8 @@ def way_down(
     return None
 
 
-def _bent_down(
-    problem: Problem,
+def _by_hessians(
+    oracle: Oracle,
     point: LinearizedPoint,
     weight: float,
     multipliers: Array,
@@ -83,14 +85,14 @@ def _bent_down(
     held: Mask,
 ) -> list[Array] | None:
     """Return a direction of negative curvature by the given Hessians, or none; None if in doubt."""
-    if not problem.hessians.complete or problem.n > SMALL**0.5:
+    if not oracle.hessians.complete or oracle.n > SMALL**0.5:
         return None
     along = split_space(
         np.concatenate((dense(point.jacobian[held]) * unit, np.eye(unit.size)[unit == 0]))
     )[1]
     if not len(along):
         return []
-    hessian = problem.hessians.of_lagrangian(point.x, multipliers, weight) * unit * unit[:, None]
+    hessian = oracle.hessians.of_lagrangian(point.x, multipliers, weight) * unit * unit[:, None]
     curvatures, vectors = np.linalg.eigh(np.nan_to_num(along @ hessian @ along.T))
     if abs(curvatures[0]) <= WEAK * norm_inf(curvatures):
         return None
@@ -98,18 +100,18 @@ def _bent_down(
 
 
 def _unexplored(
-    problem: Problem, point: LinearizedPoint, unit: Array, held: Mask, path: list[Array]
+    oracle: Oracle, point: LinearizedPoint, unit: Array, held: Mask, path: list[Array]
 ) -> tuple[Projector, Array] | None:
     """Return a projector onto the directions neither barred nor explored, and one of those."""
     movable = unit > 0
     room, bound = np.count_nonzero(movable), np.count_nonzero(held)
     if not room:
         return None
-    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, problem.n) - point.x) * (
+    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, oracle.n) - point.x) * (
         movable / point.scale
     )
     # A path that ran into a limit says nothing of the curvature away from it.
-    steps *= (point.x > problem.lower) & (point.x < problem.upper)
+    steps *= (point.x > oracle.lower) & (point.x < oracle.upper)
     touched = held | (point.c > -EXPLORED * point.row_scale)
     along = _projector(point, unit, held) if bound else None
     if np.count_nonzero(touched):
@@ -126,7 +128,7 @@ def _unexplored(
         vector = vector if along is None else along(vector[None])[0]
         return vector - basis @ vector @ basis
 
-    direction = opened(np.sin(np.arange(1.0, problem.n + 1) ** 2) * movable)  # favours no symmetry
+    direction = opened(np.sin(np.arange(1.0, oracle.n + 1) ** 2) * movable)  # favours no symmetry
     length = float(np.linalg.norm(direction))
     return (opened, direction / length) if length > EXPLORED else None
 
@@ -149,7 +151,7 @@ def _span(vectors: Array) -> Array:
 
 
 def _least_curved(
-    problem: Problem,
+    oracle: Oracle,
     point: LinearizedPoint,
     weight: float,
     multipliers: Array,
@@ -158,14 +160,14 @@ def _least_curved(
     direction: Array,
 ) -> list[Array]:
     """Return directions worth a try; none if the curvature is clearly positive in all."""
-    base = _with_room(problem, point, unit)
+    base = _with_room(oracle, point, unit)
     if base is None:
         return []
     gradient = weight * base.gradient + multipliers @ base.jacobian
     vectors, products, skewed = [], [], []
     for _ in range(MAX_PROBES):
-        trial = problem.evaluate(base.x + PROBE * unit * direction)
-        probe = problem.linearize(trial) if trial.f < math.inf else None
+        trial = oracle.evaluate(base.x + PROBE * unit * direction)
+        probe = oracle.linearize(trial) if trial.f < math.inf else None
         if probe is None:
             break
         move = probe.x - base.x
@@ -190,24 +192,23 @@ def _least_curved(
     return [mixes[:, 0] @ np.array(vectors), *skewed[: len(vectors) > 1]]
 
 
-def _with_room(problem: Problem, point: LinearizedPoint, unit: Array) -> LinearizedPoint | None:
-    """Return the point, or a neighbour from which a probe meets no bound and no kept row."""
+def _with_room(oracle: Oracle, point: LinearizedPoint, unit: Array) -> LinearizedPoint | None:
+    """Return the point, or a neighbour from which a probe meets no bound and no guarded row."""
     room = PROBE * unit
-    x = np.minimum(np.maximum(point.x, problem.lower + room), problem.upper - room)
-    if problem.guarded:
-        shift = problem.inward(point, point.jacobian, 2 * room * problem.n**0.5)
-        x = x if shift is None else x + shift
+    x = np.minimum(np.maximum(point.x, oracle.lower + room), oracle.upper - room)
+    if oracle.context.guard:
+        x = x + inward(oracle, point.x, point.c, point.jacobian, 2 * room * oracle.n**0.5)
     if not np.count_nonzero(x != point.x):
         return point
-    base = problem.evaluate(x)
-    return problem.linearize(base) if base.f < math.inf else None
+    base = oracle.evaluate(x)
+    return oracle.linearize(base) if base.f < math.inf else None
 
 
 def _allowed(
-    problem: Problem, point: LinearizedPoint, move: Array, held: Array, unit: Array
+    oracle: Oracle, point: LinearizedPoint, move: Array, held: Array, unit: Array
 ) -> Array:
     """Return the nearest move that keeps the bounds, and the rows to first order."""
-    lower, upper = (problem.lower - point.x) * (unit > 0), (problem.upper - point.x) * (unit > 0)
+    lower, upper = (oracle.lower - point.x) * (unit > 0), (oracle.upper - point.x) * (unit > 0)
     lower, upper = np.nan_to_num(lower, neginf=-np.inf), np.nan_to_num(upper, posinf=np.inf)
     move = np.minimum(np.maximum(move, lower), upper)
     binding = held | (point.violation <= EXPLORED * point.row_scale)
@@ -218,5 +219,5 @@ def _allowed(
         np.where(exact, np.abs(excess), excess) <= 1e-3 * EXPLORED * point.row_scale[binding]
     ).all():
         return move
-    nearest = problem.qp.project(move, normals, limits, exact, (lower, upper), point.scale)
+    nearest = oracle.qp.project(move, normals, limits, exact, (lower, upper), point.scale)
     return 0 * move if nearest is None else nearest.x

@@ -1,0 +1,166 @@
+"""The problem as a method sees it: values and derivatives at the points that it asks for."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import EPS, Array
+from ..evaluation.evaluator import Evaluator, Wanted
+from ..evaluation.oracle import ValueOracle
+from ..matrices import SMALL, Matrix, dense, is_dense, is_finite, stacked
+from ..problem.context import Context
+from ..problem.kinks import Kinks
+from ..problem.limits import refuse_dense
+from ..problem.point import LinearizedPoint, Point
+from ..problem.problem import Problem
+from ..status import Stop
+from ..subproblems.qp import QPSolver
+from .differenced import Differenced
+from .hessians import Hessians
+from .traced import Tracer
+
+
+class Jacobian(NamedTuple):
+    """The first derivatives of the outputs at a point, and where they came from."""
+
+    matrix: Matrix
+    differenced: Wanted = ()  # the functions that were differenced along the axes
+    kinks: Kinks | None = None
+
+
+class Oracle(ValueOracle):
+    """Adds derivatives, from the provider that the context's plan names for each function."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        evaluator: Evaluator,
+        context: Context,
+        qp: QPSolver,
+        seed: np.random.Generator | None,
+        keep_sparse: bool,
+    ) -> None:
+        super().__init__(problem, evaluator, context, qp, seed)
+        self.keep_sparse, self.njev = keep_sparse, 0
+        self.differenced = Differenced(self)
+        self._last: tuple[Context, LinearizedPoint] | None = None
+        self._given: tuple[Point, Matrix] | None = None  # with the columns of fixed variables
+
+    @cached_property
+    def tracer(self) -> Tracer:
+        """The provider of derivatives piece by piece, for functions with kinks."""
+        return Tracer(self)
+
+    @cached_property
+    def hessians(self) -> Hessians:
+        """The second derivatives that the user gives."""
+        return Hessians(self, self.keep_sparse)
+
+    def linearize(self, point: Point, found: Jacobian | None = None) -> LinearizedPoint | None:
+        """Return the point with its derivatives, or None if they are not finite."""
+        context, last = self.context, self._last
+        if last is not None and last[0] is context and point.is_at(last[1].x):
+            return last[1]
+        if (found := found or self.jacobian(point)) is None:
+            return None
+        differenced = found.differenced or context.plan.differenced
+        spacing = context.difference_steps(point.x) if differenced else None
+        linearized = self.assemble(point, found.matrix, spacing, found.kinks)
+        self._last = context, linearized
+        return linearized
+
+    def jacobian(self, point: Point) -> Jacobian | None:
+        """Return the derivatives of the outputs, or None if they are not finite."""
+        plan, kinks = self.context.plan, None
+        self.njev += 1
+        matrix, wanted = self.given_jacobian(point, plan.exact), plan.differenced
+        if plan.traced and self.tracer.kinked:
+            kinks = self.tracer(point, matrix)
+            wanted = tuple(k for k in wanted if k not in self.tracer.kinked)
+        if not is_finite(matrix):  # as a square root's is at zero: differences may still serve
+            parts, everything = self.evaluator.cache.slices, self.evaluator.everything
+            wanted = tuple(k for k in everything if k in wanted or not is_finite(matrix[parts[k]]))
+        plain = is_dense(matrix) and not self.differenced.grouped
+        if plain and self.njev == 1:  # only now is it known that a given `jac` is dense
+            refuse_dense(self.n, len(matrix), self.keep_sparse)
+        if wanted and plain:
+            self.differenced.fill(matrix, point, wanted, self.context)
+        elif wanted:
+            matrix = self.differenced.by_blocks(matrix, point, wanted, self.keep_sparse)
+        if wanted and not is_finite(matrix):
+            return None
+        return Jacobian(matrix, wanted if plain else (), kinks)
+
+    def given_jacobian(self, point: Point, functions: Wanted) -> Matrix:
+        """Return the Jacobian of the outputs from some functions' own `jac`, and zero elsewhere."""
+        matrix = self.evaluator.jacobian(self.expand(point.x), functions, self.keep_sparse)
+        if functions == self.context.plan.exact:
+            self._given = point, matrix
+        return self.restrict(matrix)
+
+    def linearize_constraints(self, point: Point) -> LinearizedPoint:
+        """Return the point with its constraints' derivatives, and zero for the objective's."""
+        plan = self.context.plan
+        given, wanted = (tuple(filter(None, group)) for group in (plan.exact, plan.differenced))
+        matrix = self.given_jacobian(point, given)
+        if wanted:
+            self.differenced.fill(matrix, point, wanted, self.context)
+        return self.assemble(point, np.nan_to_num(matrix, posinf=0, neginf=0))
+
+    def linearize_freely(self, point: Point) -> LinearizedPoint:
+        """Return the point with the user's derivatives if all are given, and else with NaN."""
+        plan, shape = self.context.plan, (point.outputs.size, self.n)
+        if point.f < np.inf and not (self.n and plan.differenced):
+            with suppress(Stop):
+                matrix = self.given_jacobian(point, plan.exact)
+                self.njev += bool(plan.exact)
+                return self.assemble(point, matrix)
+        if shape[0] * shape[1] <= SMALL or not self.keep_sparse:
+            return self.assemble(point, np.full(shape, np.nan))
+        rest = sparse.csr_array((shape[0] - 1, self.n))  # left out, for its size
+        return self.assemble(point, stacked(np.full((1, self.n), np.nan), rest))
+
+    def along_fixed(self, point: Point, weights: Array) -> Array:
+        """Return a weighted sum's derivatives in the fixed variables; NaN unless all are given."""
+        plan, fixed = self.context.plan, ~self.problem.variables.free
+        if not (self._given and point.is_at(self._given[0].x)) and point.f < np.inf:
+            with suppress(Stop):
+                self.given_jacobian(point, plan.exact)
+        if (
+            not (self._given and point.is_at(self._given[0].x))
+            or weights[plan.is_differenced].any()
+        ):
+            return np.full(np.count_nonzero(fixed), np.nan)
+        used = weights.nonzero()[0]
+        return (weights[used] @ self._given[1][used])[fixed]
+
+    def assemble(
+        self, point: Point, matrix: Matrix, spacing: Array | None = None, kinks: Kinks | None = None
+    ) -> LinearizedPoint:
+        """Return the point with this Jacobian of its outputs.
+
+        Rounding x, and then the value, puts an error of eps (|J| |x| + |c|) into each row.
+        """
+        problem, context, x = self.problem, self.context, point.x
+        jacobian, scale = problem.row_jacobian(matrix), context.scale.for_steps(x)
+        gradient = matrix[0] if is_dense(matrix) else dense(matrix[:1])[0]
+        abs_gradient, abs_jacobian, abs_x = np.abs(gradient), abs(jacobian), np.abs(x)
+        f_noise = max(EPS * (abs(point.f) + float(abs_gradient.dot(abs_x))), context.noise.item(0))
+        c_noise = EPS * (abs_jacobian.dot(abs_x) + np.abs(point.c) + problem.constant_terms)
+        if context.measured is not None:
+            c_noise = np.maximum(c_noise, self.rows.from_outputs(context.noise))
+        return LinearizedPoint(
+            *(x, point.f, point.c, point.violation, point.outputs),
+            gradient=gradient,
+            jacobian=jacobian,
+            scale=scale,
+            row_scale=abs_jacobian.dot(scale),
+            f_scale=float(abs_gradient.dot(scale)),
+            f_noise=f_noise,
+            c_noise=c_noise,
+            spacing=spacing,
+            kinks=kinks,
+        )

@@ -1,0 +1,71 @@
+"""The outputs at the points that have been evaluated."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..problem.model import Function
+from .calls import Data
+
+CACHE_BYTES = 2**27  # beyond this the oldest half is forgotten
+
+
+class Cache:
+    """Maps the bytes of x to its outputs, with NaN for a function that was not called there.
+
+    The outputs are one vector: the objective, then the bodies of the nonlinear constraints.
+    """
+
+    def __init__(self, functions: Sequence[Function], sizes: list[int], n: int) -> None:
+        self._functions, self.sizes = functions, sizes
+        ends = list(itertools.accumulate(sizes))
+        self.slices = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self.outputs: dict[bytes, Array] = {}
+        self.partial: dict[bytes, list[int]] = {}  # the functions called, where some were not
+        self._blank = np.full(ends[-1], np.nan)
+        self._capacity = max(16, CACHE_BYTES // (8 * (n + ends[-1]) + 200))
+
+    def store(self, key: bytes, data: Data) -> Array:
+        """Add the values of some functions to an entry, and return its outputs."""
+        outputs, called = self.vector(data, self.outputs.get(key))
+        self.outputs[key] = outputs
+        if key in self.partial:
+            called = sorted({*called, *self.partial.pop(key)})
+        if len(called) < len(self.sizes):
+            self.partial[key] = called
+        return outputs
+
+    def vector(self, data: Data, known: Array | None = None) -> tuple[Array, list[int]]:
+        """Return new outputs with the values in `data`, and the functions that it has."""
+        outputs, called = (self._blank if known is None else known).copy(), []
+        for k, function in enumerate(self._functions):
+            if (values := data.get(function.name)) is not None:
+                self.check_size(k, values.size)
+                outputs[self.slices[k]] = values
+                called.append(k)
+        return outputs, called
+
+    def check_size(self, k: int, size: int) -> None:
+        """Raise unless function k has given as many values as at the start."""
+        if size == self.sizes[k]:
+            return
+        if k == 0:
+            raise ValueError(
+                f"The objective function `fun` must return a scalar, but returned {size} values."
+            )
+        name = self._functions[k].name
+        raise ValueError(f"{name} returned {self.sizes[k]} values at x0, but {size} later.")
+
+    def drop_lone_constraints(self) -> None:
+        """Forget the values of constraints that were called without the objective."""
+        for key in [key for key, called in self.partial.items() if 0 not in called]:
+            self.outputs[key], self.partial[key] = self._blank, []
+
+    def make_room(self) -> None:
+        """Forget the oldest half of the entries, if there are too many."""
+        if len(self.outputs) > self._capacity:
+            for key in list(self.outputs)[: self._capacity // 2]:
+                del self.outputs[key]
+                self.partial.pop(key, None)

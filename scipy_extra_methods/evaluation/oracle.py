@@ -1,0 +1,86 @@
+"""The values of the problem at points of its free variables."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Mask, clipped
+from ..problem.context import Context
+from ..problem.point import Point
+from ..problem.polyhedron import Polyhedron
+from ..problem.problem import Problem
+from ..subproblems.qp import QPSolver
+from .evaluator import Evaluator, Wanted
+
+RECORDS_AT_A_TIME = 100  # read from a journal
+
+
+class ValueOracle:
+    """Evaluates points, always within the bounds and the guard of the current context."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        evaluator: Evaluator,
+        context: Context,
+        qp: QPSolver,
+        seed: np.random.Generator | None,
+    ) -> None:
+        self.problem, self.evaluator, self.qp, self._seed = problem, evaluator, qp, seed
+        self.context = context  # only the driver replaces it
+        variables = problem.variables
+        self.rows, self.n = problem.rows, variables.n
+        self.lower, self.upper = variables.lower, variables.upper
+        self.expand, self.restrict = variables.expand, variables.restrict
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """The run's own source of random numbers."""
+        return self._seed or np.random.default_rng(0)
+
+    @property
+    def polyhedron(self) -> Polyhedron:
+        """The bounds and the linear rows."""
+        return self.problem.polyhedron
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate every function at x, moved inside the bounds."""
+        x = clipped(x, self.lower, self.upper) + 0.0  # + 0.0 ends -0.0
+        return self.problem.point(x, self.evaluator.outputs_at(self.expand(x), self.context.guard))
+
+    def evaluate_all(self, points: Sequence[Array] | Array) -> list[Point]:
+        """Evaluate a batch of points, which workers may share out."""
+        return self._points(points, self.evaluator.everything)
+
+    def constraints_at(self, x: Array) -> Point:
+        """Return x, moved inside the bounds, with its rows' values; the objective is not called."""
+        return self._points([x], self.evaluator.everything[:-1])[0]
+
+    def sample(self, points: Array, wanted: Wanted, chosen: Mask, context: Context) -> Array:
+        """Return the `chosen` outputs at a stack of points, calling only the wanted functions."""
+        outputs = self.evaluator.outputs([self.expand(x) for x in points], wanted, context.guard)
+        return np.array(outputs).reshape(len(points), -1)[:, chosen]
+
+    def seen(self, recorded: bool = False) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield stacks of x, the outputs and the rows at the points where all are finite.
+
+        These are the points in the cache and, if `recorded`, the others in the journal.
+        """
+        cache = self.evaluator.cache.outputs
+        others = self.evaluator.recorded() if recorded else iter(())
+        full = np.frombuffer(b"".join(cache)).reshape(len(cache), -1)
+        outputs = np.array(list(cache.values()))
+        while len(full):
+            finite = np.isfinite(outputs).all(axis=1)
+            full, outputs = full[finite], outputs[finite]
+            yield self.restrict(full), outputs, self.rows.values(full, outputs[:, 1:])
+            if not (part := list(itertools.islice(others, RECORDS_AT_A_TIME))):
+                return
+            full, outputs = map(np.array, zip(*part, strict=True))
+
+    def _points(self, points: Sequence[Array] | Array, wanted: Wanted) -> list[Point]:
+        inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]
+        outputs = self.evaluator.outputs([*map(self.expand, inside)], wanted, self.context.guard)
+        return [*map(self.problem.point, inside, outputs)]

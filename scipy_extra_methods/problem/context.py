@@ -1,0 +1,120 @@
+"""What a run measures with: scaling, noise and the plan for derivatives.
+
+A context is never edited. The driver replaces it, and what the user gave is carried along as it is.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import EPS, TINY, Array, Mask
+from .rows import Guard
+from .scale import Scale
+
+FORWARD_STEP = EPS ** (1 / 2)  # relative; each balances rounding against truncation
+CENTRAL_STEP = EPS ** (1 / 3)
+VISIBLE = 1e3  # a change this many times the rounding error gives three digits of a derivative
+SIGNIFICANT = 3.0  # a noise level that changes by a smaller factor changes no decision
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What the user's call says of noise and differences."""
+
+    noise: float = 0.0  # of the objective
+    central: bool = False
+    absolute_step: Array | None = None
+    relative_step: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Where the derivatives of each function come from. The objective has the number 0."""
+
+    exact: tuple[int, ...]  # the functions whose own `jac` is used
+    differenced: tuple[int, ...]
+    owners: Array  # the function of each output
+    central: bool = False
+    central_step: float = CENTRAL_STEP  # relative
+    traced: bool = False  # functions with kinks are differenced piece by piece
+
+    @cached_property
+    def is_differenced(self) -> Mask:
+        """Mark the outputs that have no `jac` in use."""
+        return self.outputs_of(self.differenced)
+
+    def outputs_of(self, functions: Iterable[int]) -> Mask:
+        """Mark the outputs of some functions."""
+        chosen = np.zeros(len(self.exact) + len(self.differenced), bool)
+        chosen[list(functions)] = True
+        return chosen[self.owners]
+
+    def differencing(self, functions: Iterable[int]) -> "Plan":
+        """Return the plan with further functions differenced, whatever `jac` they have."""
+        exact = tuple(k for k in self.exact if k not in set(functions))
+        everything = (*range(1, len(self.exact) + len(self.differenced)), 0)
+        return replace(
+            self, exact=exact, differenced=tuple(k for k in everything if k not in exact)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The standard deviation of each output, as measured near a point."""
+
+    levels: Array
+    x: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """The user's word, and the run's estimates."""
+
+    given: Given
+    scale: Scale
+    plan: Plan
+    guard: Guard | None = None  # the rows beyond which the objective is not called
+    measured: Noise | None = None
+
+    @cached_property
+    def noise(self) -> Array:
+        """The noise of each output: as measured, and for the objective at least as given."""
+        levels = np.zeros(self.plan.owners.size)
+        if self.measured is not None:
+            levels[:] = self.measured.levels
+        levels[0] = max(levels[0], self.given.noise)
+        return levels
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise was given, or has been measured."""
+        return self.measured is not None or self.given.noise > 0
+
+    def noise_differs(self, other: "Context", outputs: Array) -> bool:
+        """Tell whether two contexts disagree on the noise in values of this magnitude."""
+        floor = VISIBLE * EPS * np.abs(outputs) + TINY
+        ratio = (self.noise + floor) / (other.noise + floor)
+        return bool((np.abs(np.log(ratio)) > np.log(SIGNIFICANT)).any())
+
+    def with_plan(self, **changes: object) -> "Context":
+        """Return the context with some fields of its plan changed."""
+        return replace(self, plan=replace(self.plan, **changes))  # type: ignore[arg-type]
+
+    def without_noise(self) -> "Context":
+        """Return the context with the first differences again, and no measured noise."""
+        first = self.with_plan(central=self.given.central, central_step=CENTRAL_STEP)
+        return replace(first, measured=None)
+
+    def difference_steps(self, x: Array) -> Array:
+        """Return the difference step for each variable at x."""
+        scale, given = self.scale, self.given
+        unit = np.sqrt(np.maximum(scale.for_steps(x), scale.magnitude(x)) * scale.for_tests(x))
+        asked = given.absolute_step
+        if asked is None and given.relative_step is not None:
+            asked = given.relative_step * unit
+        if self.plan.central:
+            own = self.plan.central_step * unit
+            asked = own if asked is None else np.maximum(own, asked)
+        return np.maximum(FORWARD_STEP * unit if asked is None else asked, 16 * EPS * np.abs(x))

@@ -1,0 +1,101 @@
+"""The one loop around every method."""
+
+from collections import deque
+
+import numpy as np
+
+from ..arrays import norm_inf
+from ..methods.direct.poll import Poll
+from ..methods.iterate import Iterate
+from ..methods.protocol import Progress, Request
+from ..problem.point import LinearizedPoint, Point
+from ..problem.scale import BLOCK, MANY, SIMILAR, evened
+from ..status import Status, Stop
+from ..termination.evidence import Event
+from ..termination.stationarity import may_be_stationary
+from .monitor import Monitor
+from .start import first_point
+from .state import Restart, Resume, Run
+from .table import OFTEN, review
+
+# A method crawls if its steps together, or its polls, stay this short for this many iterations, or
+# evaluations for each variable. Lengths are relative to the variables' scales.
+SHORT_STEPS, SHORT_POLLS, PATIENCE = 1e-3, 1e-4, 25
+
+
+def drive(run: Run, monitor: Monitor) -> Stop:
+    """Run the method, again whenever the table asks for it, and return why it ended."""
+    try:
+        outcome = first_point(run)
+        for _ in range(OFTEN):
+            if isinstance(outcome, Stop):
+                return outcome
+            outcome = _follow(run, monitor, outcome)
+    except Stop as stop:
+        return stop
+    return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS)
+
+
+def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:
+    """Take the method's iterates. An ordinary one pays for the test in `_Watch` alone."""
+    watch = _Watch(run)
+    for step in run.algorithm.iterate(run.oracle, run.settings, *start):
+        if isinstance(step, Request):
+            review(run, run.evidence(Event.STEP, request=step))
+            continue
+        run.observe(step)
+        monitor.record(step)
+        event, outgrown = watch.event(step), watch.has_outgrown(step.point)
+        if event is not Event.STEP or outgrown or step.point.f <= run.settings.f_target:
+            outcome = review(run, run.evidence(event, outgrown))
+            if not isinstance(outcome, Resume):
+                return outcome
+        if run.nit >= monitor.maxiter:
+            return Stop(Status.ITERATION_LIMIT)
+    outcome = review(run, run.evidence(Event.STALL))
+    assert not isinstance(outcome, Resume)
+    return outcome
+
+
+class _Watch:
+    """Decides cheaply whether an iterate needs a review."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._calls = run, run.oracle.evaluator.calls
+        self._last_stride = self._calls[0]
+        # Short steps are a reason to stop only if another method could take over.
+        hidden = run.algorithm.nonsmooth and run.oracle.tracer.opaque
+        self._recent: deque[Point] = deque(maxlen=PATIENCE if hidden else 0)
+        n, scale = run.oracle.n, run.context.scale
+        self._blocks = n > MANY and not (scale.given or run.oracle.hessians.complete)
+
+    def event(self, step: Progress) -> Event:
+        run = self._run
+        if isinstance(step, Poll):
+            if step.size > SHORT_POLLS or step.search is None:
+                self._last_stride = self._calls[0]
+            crawls = self._calls[0] - self._last_stride > PATIENCE * run.oracle.n
+            return Event.STALL if step.exhausted else Event.CRAWL if crawls else Event.STEP
+        assert isinstance(step, Iterate)
+        if may_be_stationary(step, run.f_scale, run.settings.tol):
+            return Event.CANDIDATE
+        point, recent = step.point, self._recent
+        recent.append(point)
+        if len(recent) == PATIENCE and not (step.mixture and step.mixture.spread.any()):
+            short = norm_inf((recent[0].x - point.x) / point.scale) < SHORT_STEPS
+            if short and norm_inf(step.residual() * point.scale) > SHORT_STEPS * run.f_scale:
+                return Event.CRAWL
+        return Event.STEP
+
+    def has_outgrown(self, point: Point) -> bool:
+        """Tell whether a variable is past the horizon, or a block of them far above its scale."""
+        if np.count_nonzero(np.abs(point.x) > self._run.horizon):
+            return True
+        began = self._run.restarted_at
+        if not (
+            self._blocks
+            and isinstance(point, LinearizedPoint)
+            and isinstance(began, LinearizedPoint)
+        ):
+            return False
+        return bool(np.mean(evened(point.scale) > SIMILAR * evened(began.scale)) > BLOCK / 3)

@@ -1,0 +1,98 @@
+"""The actions that start the method again, or hand over to another."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..methods.direct.poll import Poll
+from ..problem.point import LinearizedPoint, Point
+from ..termination.diagnoses import poll_on_kink
+from ..termination.divergence import DIVERGED, OUTGROWN
+from ..termination.evidence import Event, Evidence
+from ..termination.feasibility import may_follow
+from .curvature import negative_curvature_step
+from .state import Outcome, Restart, Run
+
+
+def cold_start(run: Run, point: Point | None) -> Restart | None:
+    """Start the method at a point with nothing learnt, if it could go there."""
+    can = run.asked.capabilities
+    if point is None or point.f == math.inf or run.point is None:
+        return None
+    unit = run.context.scale.for_steps(point.x)
+    if can.stays_feasible and not may_follow(run.problem, point, run.point, unit):
+        return None
+    if (start := run.oracle.linearize(point) if can.derivatives else point) is None:
+        return None
+    run.restarted_at = start
+    return Restart(start)
+
+
+def warm_start(run: Run, point: Point) -> Restart | None:
+    """Start the method at a point with what it has learnt, under the present context."""
+    assert run.latest is not None
+    start = run.oracle.linearize(point) if run.asked.capabilities.derivatives else point
+    return None if start is None else Restart(start, run.latest.export())
+
+
+def here(run: Run, evidence: Evidence) -> Outcome:
+    """Restart at the same point with a new metric and new penalty weights."""
+    return cold_start(run, evidence.point)
+
+
+def further_out(run: Run, evidence: Evidence) -> Outcome:
+    """Move the horizon out, and give a gradient method a new metric."""
+    magnitude, scale = np.abs(evidence.point.x), run.origin.scale
+    run.horizon = np.minimum(OUTGROWN * np.maximum(magnitude, scale), DIVERGED * scale)
+    return None if evidence.polled or run.settings.textbook else cold_start(run, evidence.point)
+
+
+def at_best(run: Run, evidence: Evidence) -> Outcome:
+    """Restart at the best point seen. A direct search that has converged keeps its models."""
+    assert evidence.best is not None
+    return (warm_start if evidence.polled and evidence.solved else cold_start)(run, evidence.best)
+
+
+def past_saddle(run: Run, evidence: Evidence) -> Outcome:
+    """Restart after a step of negative curvature of the Lagrangian, if one lowers its value."""
+    if (iterate := evidence.iterate) is None:
+        assert run.examination is not None
+        return cold_start(run, run.examination.negative_curvature_step())
+    multipliers = iterate.multipliers, iterate.bound_multipliers
+    step = negative_curvature_step(run.oracle, iterate.point, 1.0, *multipliers, list(run.path))
+    return cold_start(run, step)
+
+
+def past_infeasible_saddle(run: Run, evidence: Evidence) -> Outcome:
+    """Do the same for the weighted violation."""
+    point, conflict = evidence.point, evidence.conflict
+    assert isinstance(point, LinearizedPoint)
+    assert conflict is not None
+    step = negative_curvature_step(run.oracle, point, 0.0, conflict.multipliers, 0 * point.x, [])
+    return cold_start(run, step)
+
+
+def on_linear_rows(run: Run, evidence: Evidence) -> Outcome:
+    """Restart at the projection onto the linear rows, however far that is."""
+    oracle, point = run.oracle, evidence.point
+    x = oracle.polyhedron.nearest(point.x, run.context.scale.for_steps(point.x), oracle.qp)
+    return None if x is None or point.is_at(x) else cold_start(run, oracle.evaluate(x))
+
+
+def with_wider_search(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with a large trust region and, after a smooth poll that failed, a shorter last poll."""
+    assert isinstance(run.latest, Poll)
+    refine = evidence.event is Event.STALL and not poll_on_kink(evidence)
+    return Restart(run.latest.point, replace(run.latest.export(), widen=True, refine=refine))
+
+
+def hand_over(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with the method for kinks that cannot be seen."""
+    if run.algorithm.nonsmooth is None:
+        return None
+    run.algorithm = run.algorithm.nonsmooth
+    run.context = run.context.without_noise().with_plan(traced=False)  # the noise was the kink
+    run.remarks.append("Nearby gradients stood in for the pieces of unseen kinks.")
+    run.restarts.clear()
+    return cold_start(run, evidence.point)

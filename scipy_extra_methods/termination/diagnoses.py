@@ -1,0 +1,326 @@
+"""The diagnoses, each a predicate on the evidence. ``run/table.py`` orders them."""
+
+import numpy as np
+
+from ..arrays import largest, norm_inf
+from ..methods.protocol import FirstSlopes, NoiseSuspected
+from ..problem.point import NOISE_MARGIN, LinearizedPoint
+from ..problem.scale import OFFSET
+from . import stationarity
+from .divergence import DIVERGED, has_diverged
+from .evidence import Event, Evidence, diagnosis
+from .stationarity import CHECK, FLOOR
+
+COARSEST = 30.0  # times `Scale.for_tests`: a direct search's polls may be this much too long
+REAL_NOISE = 1e-7  # of the objective's variation; less may be what a kink looks like
+
+
+# Requests of a direct search
+
+
+@diagnosis("The first poll has shown the slopes")
+def slopes_seen(e: Evidence) -> object:
+    return isinstance(e.request, FirstSlopes)
+
+
+@diagnosis("The values seem noisy")
+def noise_suspected(e: Evidence) -> object:
+    return isinstance(e.request, NoiseSuspected)
+
+
+# The target, and iterates that go far out
+
+
+@diagnosis("A feasible point has reached `f_target`")
+def target_reached(e: Evidence) -> object:
+    return e.point.f <= e.settings.f_target and e.tolerances.hold(e.point)
+
+
+@diagnosis("The target is reached on the grid of a semi-infinite constraint")
+def target_on_grid(e: Evidence) -> object:
+    return target_reached(e) and e.problem.model.semi_infinite()
+
+
+@diagnosis("The iterates are very far out, and off the constraints")
+def far_and_infeasible(e: Evidence) -> object:
+    far = e.outgrown and e.iterate and largest(e.origin.growth(e.point)) > DIVERGED
+    return far and not unbounded(e)
+
+
+@diagnosis("The objective decreases without bound along feasible points")
+def unbounded(e: Evidence) -> object:
+    points = ((e.point, DIVERGED), (e.projected, 1e-3 * DIVERGED))
+    return e.outgrown and any(
+        point and has_diverged(e.problem, e.origin, point, e.tolerances, factor)
+        for point, factor in points
+    )
+
+
+@diagnosis("The iterates have run off to infinity")
+def ran_off(e: Evidence) -> object:
+    return e.outgrown and largest(e.origin.growth(e.point)) > DIVERGED**2
+
+
+@diagnosis("Given derivatives have led to infinity")
+def misled_to_infinity(e: Evidence) -> object:
+    return e.iterate and e.context.plan.exact and (unbounded(e) or ran_off(e))
+
+
+@diagnosis("x has grown by more than the metric can follow")
+def outgrown(e: Evidence) -> object:
+    return e.outgrown and largest(e.origin.growth(e.point)) <= DIVERGED
+
+
+# Candidates and stalls
+
+
+@diagnosis("No nearby point shows the curvature at a candidate")
+def curvature_unknown(e: Evidence) -> object:
+    candidate = e.event is Event.CANDIDATE and e.smooth and e.feasible
+    return candidate and not (e.stationary or e.scale.informed)
+
+
+@diagnosis("The point is no solution yet")
+def unfinished(e: Evidence) -> object:
+    return not (e.stuck or e.stationary)
+
+
+@diagnosis("The first subproblem could not be solved")
+def no_first_step(e: Evidence) -> object:
+    return not (e.iterate or e.polled)
+
+
+@diagnosis("The noise may have changed since it was measured")
+def noise_outdated(e: Evidence) -> object:
+    return e.polled and e.context.is_noisy
+
+
+@diagnosis("Large variables may be an offset plus a small part")
+def offset_suspected(e: Evidence) -> object:
+    return norm_inf(e.point.x) > OFFSET and _scale_is_estimated(e)
+
+
+@diagnosis("The start was far larger than the answer, so the polls are too long")
+def start_too_large(e: Evidence) -> object:
+    scale = e.context.scale
+    estimated = e.polled and _scale_is_estimated(e)
+    return estimated and (scale.typical > COARSEST**2 * scale.for_tests(e.point.x)).any()
+
+
+@diagnosis("A poll has ended, and its models have not been examined")
+def poll_unexamined(e: Evidence) -> object:
+    return e.polled
+
+
+@diagnosis("The method has stalled on differenced derivatives")
+def stalled_on_differences(e: Evidence) -> object:
+    return e.stalled and e.smooth and e.context.plan.differenced
+
+
+@diagnosis("A stall may be explained by curvature that has not been seen")
+def stall_unexplained(e: Evidence) -> object:
+    return e.stalled and e.iterate and e.feasible and not e.stationary
+
+
+@diagnosis("The method has stalled on given derivatives, so the values may be noisy")
+def stalled_on_noise(e: Evidence) -> object:
+    return e.stalled and e.smooth and not (e.context.plan.differenced or e.stationary)
+
+
+@diagnosis("The method has stalled just off the constraints")
+def stalled_off_rows(e: Evidence) -> object:
+    if not (e.stalled and e.smooth and e.iterate) or e.feasible:
+        return False
+    return (e.point.violation <= CHECK * e.iterate.point.row_scale).all()
+
+
+@diagnosis("The differences are too coarse for the tolerance")
+def coarse_differences(e: Evidence) -> object:
+    if not (_rests_on_differences(e) and e.iterate):
+        return False
+    central = e.context.plan.central
+    return e.context.measured or stationarity.differences_are_coarse(
+        e.iterate, e.scale, e.settings.tol, central
+    )
+
+
+@diagnosis("A first-order model has not been checked against a longer step")
+def model_unchecked(e: Evidence) -> object:
+    if e.on_kink:
+        return e.stationary and e.opaque and not e.sampled
+    return _rests_on_differences(e) and not e.context.measured
+
+
+@diagnosis("A longer step contradicts the differences")
+def differences_refuted(e: Evidence) -> object:
+    if not (e.trials and e.smooth and e.iterate):
+        return False
+    (trial,), iterate, scale = e.trials, e.iterate, e.scale
+    inside = iterate.point.gradient[iterate.bound_multipliers == 0]
+    # Rounded values give differences of exactly zero, and then a jump or no change at all.
+    flat = e.context.plan.is_differenced[0] and inside.size and not inside.any()
+    if flat and trial.f == e.point.f and any(p.f != e.point.f for p in e.neighbours):
+        return True
+    curvature = np.maximum(scale.gradient, FLOOR * scale.lagrangian / scale.unit)
+    return stationarity.mispredicts(iterate, trial, curvature, 10 * CHECK if flat else 1e-2)
+
+
+@diagnosis("A solution rests on given derivatives")
+def derivatives_unchecked(e: Evidence) -> object:
+    return e.smooth and e.stationary and e.context.plan.exact
+
+
+@diagnosis("Noisy rows may have lost their gradients")
+def degeneracy_unchecked(e: Evidence) -> object:
+    return (
+        e.smooth
+        and e.stationary
+        and e.context.measured
+        and e.iterate
+        and e.iterate.multipliers.any()
+    )
+
+
+# Solutions
+
+
+@diagnosis("Too many combinations of concave pieces meet at the point")
+def too_many_pieces(e: Evidence) -> object:
+    return e.solved and e.iterate and e.iterate.mixture and not e.iterate.mixture.examined
+
+
+@diagnosis("A stationary point may be a saddle")
+def saddle_possible(e: Evidence) -> object:
+    smooth = e.smooth or (e.findings and not e.findings.kinked)
+    return e.solved and smooth and not e.settings.textbook
+
+
+@diagnosis("The point has not been compared with all the others")
+def unranked(e: Evidence) -> object:
+    return not (e.solved and (e.settings.textbook or e.on_kink))
+
+
+@diagnosis("An earlier point is better")
+def better_point_seen(e: Evidence) -> object:
+    if e.best is None or not e.tolerances.improves(e.best, e.restarted_at):
+        return False
+    if not e.solved:
+        return e.tolerances.improves(e.best, e.point)
+    assert isinstance(e.point, LinearizedPoint)
+    # The least of many noisy values is low by chance, and a violation within the tolerances gains.
+    margin = 4 * NOISE_MARGIN * e.point.f_noise
+    if e.iterate is not None:
+        margin += float(np.abs(e.iterate.multipliers) @ e.tolerances.accepted)
+        margin += e.settings.tol * e.scale.lagrangian
+    return e.tolerances.improves(e.best, e.point, margin) and e.tolerances.no_worse(e.best, e.point)
+
+
+@diagnosis("Noise displaces the lowest value more than it does the models' minimum")
+def noisy_minimum(e: Evidence) -> object:
+    smooth = e.findings and not e.findings.kinked
+    return e.solved and smooth and e.context.is_noisy and not e.settings.textbook
+
+
+@diagnosis("The point is a solution on the grid of a semi-infinite constraint")
+def solved_on_grid(e: Evidence) -> object:
+    return e.solved and e.problem.model.semi_infinite()
+
+
+@diagnosis("The point is feasible and stationary")
+def solved(e: Evidence) -> object:
+    return e.solved
+
+
+# Recovery from a stall
+
+
+@diagnosis("Given derivatives may be wrong")
+def derivatives_suspected(e: Evidence) -> object:
+    return e.stalled and e.smooth and e.context.plan.exact and not e.solved
+
+
+@diagnosis("The method has stalled on forward differences of pieces")
+def stalled_on_pieces(e: Evidence) -> object:
+    plan = e.context.plan
+    return (
+        e.stalled
+        and e.on_kink
+        and plan.differenced
+        and not (e.sampled or plan.central or e.stationary)
+    )
+
+
+@diagnosis("A poor metric or poor penalty weights may have stalled the method")
+def stalled_after_progress(e: Evidence) -> object:
+    return e.stalled and e.iterate and not (e.stationary or e.point.is_at(e.restarted_at.x))
+
+
+@diagnosis("Noise may explain why the poll and its models disagree")
+def poll_refuted(e: Evidence) -> object:
+    return e.findings and not e.solved
+
+
+@diagnosis("The poll has ended on a kink")
+def poll_on_kink(e: Evidence) -> object:
+    return e.findings and e.findings.kinked and not e.solved
+
+
+@diagnosis("The models predict a decrease that the poll has not found")
+def poll_too_coarse(e: Evidence) -> object:
+    return e.polled and not (e.solved or poll_on_kink(e))
+
+
+@diagnosis("The method has stalled far out, with the objective still decreasing")
+def stalled_far_out(e: Evidence) -> object:
+    return not e.solved and has_diverged(e.problem, e.origin, e.point, e.tolerances, DIVERGED**0.5)
+
+
+@diagnosis("The functions may have a kink that the method cannot see")
+def kink_suspected(e: Evidence) -> object:
+    if e.iterate is None or e.solved or e.settings.textbook or e.context.given.noise:
+        return False
+    return e.context.noise[0] <= REAL_NOISE * max(
+        p.f_scale for p in (*e.neighbours, e.origin.point) if isinstance(p, LinearizedPoint)
+    )
+
+
+# Failures
+
+
+@diagnosis("No step helps, though a feasible point is known")
+def no_progress(e: Evidence) -> object:
+    return e.best and e.tolerances.hold(e.best)
+
+
+@diagnosis("No feasible point is known")
+def never_feasible(e: Evidence) -> object:
+    return not no_progress(e)
+
+
+@diagnosis("No step helps, though the linearised constraints are consistent")
+def stalled_infeasible(e: Evidence) -> object:
+    return e.conflict is None
+
+
+@diagnosis("Linear rows conflict near the point, but may hold further off")
+def linear_conflict(e: Evidence) -> object:
+    return e.conflict and e.problem.rows.linear[e.conflict.rows].all()
+
+
+@diagnosis("A stationary point of the violation may be a saddle")
+def infeasible_saddle_possible(e: Evidence) -> object:
+    return e.conflict and e.iterate and not e.settings.textbook
+
+
+@diagnosis("The point is stationary for the violation")
+def infeasible(e: Evidence) -> object:
+    return e.conflict
+
+
+def _scale_is_estimated(e: Evidence) -> bool:
+    fixed = e.polled and getattr(e.settings, "initial_step", None)
+    return not (fixed or e.settings.textbook or e.context.scale.given)
+
+
+def _rests_on_differences(e: Evidence) -> bool:
+    return bool(not e.stalled and e.smooth and e.stationary and e.context.plan.differenced)

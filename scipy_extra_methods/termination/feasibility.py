@@ -1,0 +1,144 @@
+"""When a point counts as feasible, and which of two points is better."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import TINY, Array, Indices, clipped
+from ..matrices import diagonal_matrix
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
+from ..problem.problem import Problem
+from ..problem.rows import ACCEPTED, AIMED_AT
+from ..subproblems.qp import QP, QPSolver
+
+GROWTH = 1e2  # a row's scale is at most this multiple of its scale at the start
+NOISIEST = 1e-4  # of a row's scale; no noise excuses a larger violation
+PROGRESS = 1e-6  # relative; a smaller decrease of f, or its square root in the violation, is none
+REACH = 10.0  # rows conflict if their linearisations do within this many scales of the variables
+
+
+@dataclass(frozen=True, eq=False)
+class Tolerances:
+    """The violation allowed in each row."""
+
+    scale: Array  # of each row
+    noise: Array
+    ctol: float | None
+
+    @staticmethod
+    def at(latest: LinearizedPoint, first: LinearizedPoint, ctol: float | None) -> "Tolerances":
+        """Scale the rows by |J| s, tied to the start in case a gradient vanishes or x runs off."""
+        start = first.row_scale + np.abs(first.c)
+        least, most = np.minimum(first.row_scale, 1.0), np.where(start > 0, GROWTH * start, np.inf)
+        return Tolerances(clipped(latest.row_scale, least, most), latest.c_noise, ctol)
+
+    @staticmethod
+    def without_derivatives(problem: Problem, x: Array, ctol: float | None) -> "Tolerances":
+        """Scale the rows by their limits, and the linear ones also by their terms at x."""
+        rows, terms = problem.rows, np.ones(problem.rows.count)
+        linear = abs(rows.linear_bodies) @ np.abs(problem.variables.expand(x))
+        terms[rows.linear] = linear[rows.source[rows.linear]]
+        return Tolerances(terms + np.abs(rows.limit), np.zeros(rows.count), ctol)
+
+    @cached_property
+    def aimed_at(self) -> Array:
+        """What a method must reach while it can still take steps."""
+        allowed = self._allowed(*AIMED_AT, 2 * NOISE_MARGIN)
+        return allowed if self.ctol is None else np.minimum(allowed, self.ctol)
+
+    @cached_property
+    def accepted(self) -> Array:
+        """What is enough when it can do no better."""
+        if self.ctol is not None:
+            return np.full(self.scale.size, self.ctol)
+        return self._allowed(*ACCEPTED, 8 * NOISE_MARGIN)
+
+    @cached_property
+    def excusable(self) -> Array:
+        """The most that any noise could excuse."""
+        return np.maximum(self.accepted, NOISIEST * self.scale)
+
+    def hold(self, point: Point, strict: bool = False) -> bool:
+        """Tell whether a point is feasible."""
+        allowed = self.aimed_at if strict else self.accepted
+        return np.count_nonzero(point.violation <= allowed) == allowed.size
+
+    def no_worse(self, new: Point, old: Point) -> bool:
+        """Tell whether a point needs no more excuse from the noise than another."""
+        exact = self._allowed(*ACCEPTED, 0.0) if self.ctol is None else self.ctol
+        return bool((new.violation <= np.maximum(old.violation, exact)).all())
+
+    def distance(self, violation: Array) -> Array:
+        """Return the 2-norm of the violations, each in units of its row's scale."""
+        return np.linalg.norm(violation / (self.scale + TINY), axis=-1)
+
+    def improves(self, new: Point, old: Point | None, margin: float = 0.0) -> bool:
+        """Tell whether `new` is better than `old` by enough to try again from it."""
+        if old is None:
+            return True
+        if self.hold(old):
+            return self.hold(new) and new.f < old.f - margin - PROGRESS * abs(old.f)
+        after, before = self.distance(np.array([new.violation, old.violation]))
+        return self.hold(new) or bool(after < (1 - PROGRESS**0.5) * before)
+
+    def _allowed(self, relative: float, absolute: float, deviations: float) -> Array:
+        excused = np.minimum(deviations * self.noise, NOISIEST * self.scale)
+        return np.maximum(np.minimum(relative * self.scale, absolute), excused)
+
+
+def best_of(
+    seen: Iterable[tuple[Array, Array, Array]],
+    problem: Problem,
+    tolerances: Tolerances,
+    strict: bool,
+) -> Point | None:
+    """Return the feasible point of least value, or else the least infeasible.
+
+    `seen` gives stacks of x, outputs and rows.
+    """
+    leaders, allowed = [], tolerances.aimed_at if strict else tolerances.accepted
+    for x, outputs, c in seen:
+        violation = problem.rows.violation(c)
+        distance = np.where((violation <= allowed).all(axis=1), 0.0, tolerances.distance(violation))
+        for k in np.lexsort((outputs[:, 0], distance))[:1]:
+            leaders.append((distance[k], problem.point(x[k].copy(), outputs[k].copy())))
+    return min(leaders, key=lambda pair: (pair[0], pair[1].f))[1] if leaders else None
+
+
+def may_follow(problem: Problem, new: Point, old: Point, unit: Array) -> bool:
+    """Tell whether a method that stays feasible could have gone from one point to another."""
+    rows = problem.rows
+    before, after = rows.nonlinear_excess(old.c), rows.nonlinear_excess(new.c)
+    lower = new.f <= old.f or bool((rows.equality & ~rows.linear).any())
+    better = after < before or (not after and lower)
+    return new.is_at(old.x) or (better and problem.polyhedron.holds(new.x, unit))
+
+
+class Conflict(NamedTuple):
+    """Rows whose linearisations cannot hold together, and multipliers that prove it."""
+
+    rows: Indices
+    multipliers: Array
+
+
+def conflict_at(
+    problem: Problem, point: LinearizedPoint, tolerances: Tolerances, solver: QPSolver
+) -> Conflict | None:
+    """Minimise the linearised l1 violation near a point; return the rows that stay violated."""
+    rows, variables = problem.rows, problem.variables
+    # At these weights only a step of over REACH scales is not worth taking.
+    penalty = REACH**2 / (point.row_scale + point.violation + TINY)
+    model = diagonal_matrix(point.scale**-2), np.zeros(variables.n)
+    box = variables.lower - point.x, variables.upper - point.x
+    qp = QP(*model, point.jacobian, -point.c, rows.equality, *box, penalty)
+    qp.limit_error = tolerances.accepted
+    if (solution := solver.solve(qp)) is None:
+        return None
+    left = rows.violation(point.c + point.jacobian @ solution.x)
+    if not (solution.violated(rows.equality) & (left > tolerances.accepted)).any():
+        return None
+    involved = np.abs(solution.multipliers) > 1e-3 * penalty
+    return Conflict(np.flatnonzero(involved), solution.multipliers)

@@ -1,0 +1,155 @@
+"""The first-order conditions of the gradient methods, free of units.
+
+Each entry of the Lagrangian's gradient is compared with what it is made of: the objective's
+derivative in that variable, and how much the entry changes between nearby points. So the test
+relies on what the user's functions did, and not on the metric or on a distant start.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, TINY, Array, largest, norm_inf
+from ..methods.iterate import Iterate
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
+
+# Distances are in units of `Scale.for_tests`.
+NEARBY = 0.5  # points further off say nothing about this one
+CLOSEST = 1e-2  # closer points count as this far, or a kink would look like huge curvature
+CHECK = 1e-5  # a step that is long beside a difference step, and short enough to be linear
+
+STALLED_TOL = 1e-5  # stands in for `tol` when the method can do no better
+FLOOR = 1e-2  # no variable is held to less than this share of the Lagrangian's variation
+VALUE_SHARE = 0.1  # f is wanted to this share of `tol`, since its error is of second order
+SLACK = 1e2  # times `tol`: what a secondary test allows, so that it only catches gross errors
+# Rows that curve this many times more than f, with their multipliers, have all but lost their
+# gradients, as a squared equality does. What is left of those balances any gradient of f.
+DEGENERATE = 1e8
+# The error in a value near a kink, relative to its change over the variables' scales.
+TRACED_ERROR, SAMPLED_ERROR = 1e2 * EPS, 1e-9
+
+
+class KKTScale(NamedTuple):
+    """What the Lagrangian's gradient and f are compared with."""
+
+    unit: Array  # of the variables
+    gradient: Array  # max(|df/dx_j|, the change in dL/dx_j over one unit)
+    lagrangian: float  # max of gradient * unit, over the variables off their bounds
+    objective: float  # the same for f alone; huge multipliers at a degenerate row do not swell it
+    informed: bool  # some neighbour has contributed
+
+
+def kkt_scale(iterate: Iterate, neighbours: Sequence[LinearizedPoint], unit: Array) -> KKTScale:
+    """Return the scales at an iterate, from its gradient and those of nearby points."""
+    point, multipliers = iterate.point, iterate.multipliers
+    entries = own = np.abs(point.gradient)
+    distances = np.abs((np.array([p.x for p in neighbours]) - point.x) / unit).max(axis=1)
+    near = ((distances > CHECK) & (distances < NEARBY)).nonzero()[0]
+    if near.size:
+        points = [point, *(neighbours[k] for k in near.tolist())]
+        both = np.array([(p.gradient, p.lagrangian_gradient(multipliers)) for p in points])
+        changes = np.abs(both[1:] - both[0]) / np.maximum(distances[near, None, None], CLOSEST)
+        own, entries = np.maximum(own, changes.max(axis=0))
+    free = unit * (iterate.bound_multipliers == 0)
+    return KKTScale(unit, entries, largest(entries * free), largest(own * free), bool(near.size))
+
+
+def may_be_stationary(iterate: Iterate, f_scale: float, tol: float) -> bool:
+    """Tell, with no array operation, whether the predicted decrease is small enough."""
+    point = iterate.point
+    allowed = tol * (abs(point.f) + f_scale) + NOISE_MARGIN * point.f_noise
+    return not (f_scale and iterate.decrease > allowed)
+
+
+def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, gap: float | None = None) -> bool:
+    """Tell whether an iterate meets the first-order conditions to `tol`.
+
+    For a method that has stalled, give the complementarity `gap`. It replaces the predicted
+    decrease, and the residual need then only predict less than the noise.
+    """
+    point, weights, stalled = iterate.point, np.abs(iterate.multipliers), gap is not None
+    if not np.count_nonzero(point.gradient):
+        return True
+    if scale.lagrangian > DEGENERATE * scale.objective > 0:
+        return False
+    zero = SLACK * tol**2 * min(scale.lagrangian, scale.objective)  # a smaller f counts as zero
+    tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
+    enough = tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian)
+    enough += noise * (NOISE_MARGIN if stalled else 1)
+    if (iterate.decrease if gap is None else gap) > enough:
+        return False
+    steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
+    entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)
+    allowed = tol * entries
+    if abs(point.f) > zero:  # in a narrow valley the walls dwarf the slope along it, so use f
+        allowed = np.minimum(allowed, SLACK * tol * max(abs(point.f), steepest) / point.scale)
+    error = 4 * EPS * (row_terms + steepest / point.scale)
+    if point.spacing is not None:
+        error += noise / point.spacing
+    if stalled:
+        error += np.sqrt(NOISE_MARGIN * noise * entries / point.scale)
+    residual = np.abs(iterate.residual()) - error
+    if np.count_nonzero(residual <= allowed) < allowed.size:
+        return False
+    # A steep slope that a row balances must not hide the decrease r_j**2 / H_jj of another one.
+    decrease = np.maximum(residual, 0) ** 2 / (scale.gradient + row_terms + TINY)
+    return largest(decrease * scale.unit) <= SLACK * enough
+
+
+def complementarity_gap(iterate: Iterate, lower: Array, upper: Array) -> float:
+    """Return |multipliers| @ |c|, with the like for the bounds."""
+    on_bounds, point = iterate.bound_multipliers, iterate.point
+    bound = np.where(on_bounds < 0, lower, np.where(on_bounds > 0, upper, point.x))
+    return float(np.abs(iterate.multipliers) @ np.abs(point.c) + on_bounds @ (bound - point.x))
+
+
+def is_stationary_on_kink(
+    iterate: Iterate, unit: Array, tol: float, stalled: bool, sampled: bool, secant: float = 0.0
+) -> bool:
+    """Tell whether a convex combination of the pieces' gradients meets the conditions.
+
+    The pieces are `sampled` from nearby points, or else traced. Where all their gradients vanish,
+    the `secant` slope to a nearby point gives the scale.
+    """
+    point, mixture = iterate.point, iterate.mixture
+    assert mixture is not None
+    terms = max(norm_inf((np.abs(point.gradient) + mixture.spread) * unit), secant)
+    tol = max(tol, stalled * STALLED_TOL / 10)
+    error = (SAMPLED_ERROR if sampled else TRACED_ERROR) * (10 if stalled else 1) * terms
+    allowed = (100 if sampled else 10) * tol * terms
+    if abs(point.f) > 1e3 * error:  # steep walls must not hide the slope between them
+        allowed = min(allowed, 10 * SLACK * tol * abs(point.f) + SAMPLED_ERROR * terms)
+    noise = NOISE_MARGIN * point.noise(np.abs(iterate.multipliers))
+    return (
+        iterate.decrease <= VALUE_SHARE * tol * abs(point.f) + error + noise
+        and norm_inf(iterate.residual() * unit) <= allowed
+    )
+
+
+def differences_are_coarse(iterate: Iterate, scale: KKTScale, tol: float, central: bool) -> bool:
+    """Tell whether rounding and truncation in the differences exceed what `tol` asks for."""
+    point = iterate.point
+    assert point.spacing is not None
+    entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / scale.unit)
+    error = point.noise(np.abs(iterate.multipliers)) / point.spacing
+    if not central:
+        error += entries * point.spacing / scale.unit
+    coarse = (error > SLACK * max(tol, 1e-10) * entries) & (iterate.bound_multipliers == 0)
+    return bool(scale.lagrangian and np.count_nonzero(coarse))
+
+
+def mispredicts(iterate: Iterate, trial: Point, curvature: Array | float, share: float) -> bool:
+    """Tell whether the values after a short step differ from the first-order model's.
+
+    They may differ by the noise, and by a `share` of the model's terms and of the `curvature`.
+    """
+    point, weights = iterate.point, np.append(1.0, np.abs(iterate.multipliers))
+    move = trial.x - point.x
+    predicted = np.append(point.gradient @ move, point.jacobian @ move)
+    terms = (np.abs(point.gradient) + weights[1:] @ abs(point.jacobian) + curvature) @ np.abs(move)
+    if point.kinks is not None:
+        added = point.kinks.effects @ point.kinks.excess(move)
+        predicted, terms = predicted + added, terms + weights @ np.abs(added)
+    error = weights @ np.abs(trial.values() - point.values() - predicted)
+    return not error <= share * terms + NOISE_MARGIN * point.noise(weights[1:])

@@ -1,1 +1,0 @@
-"""The shared check that grants success, and tells the kinds of failure apart."""
