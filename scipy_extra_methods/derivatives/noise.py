@@ -9,10 +9,9 @@ from ..arrays import Array
 
 POINTS = 9
 ORDER = 4  # differences of this order hold nothing of a smooth function at the spacings below
-# Relative to the variables' sizes. Close points keep kinks and fine structure out of the table;
-# wider ones are used only for values that repeat, as rounded ones do. The widest is only for the
-# objective: a bend that passed for a constraint's noise would excuse its violation.
-SPACINGS = (1e-7, 1e-5, 1e-3, 3e-2)
+# Relative to the variables' scales. Close points keep kinks and fine structure out of the table;
+# wider ones are used only for values that repeat, as rounded ones do.
+SPACINGS = (1e-7, 1e-5, 1e-3)
 
 
 def measure_noise(along: Callable[[Array], Array]) -> Array:
@@ -30,7 +29,6 @@ def measure_noise(along: Callable[[Array], Array]) -> Array:
         repeats = np.count_nonzero(np.diff(table, axis=0) == 0, axis=0)
         noise = np.where(unknown, level, noise) if noise.size else level
         unknown = unknown & (repeats > POINTS // 3)
-        unknown[1:] &= spacing < SPACINGS[-2]
         if not unknown.any():
             break
     return noise

@@ -1,4 +1,4 @@
-"""Scaling the variables by the first derivatives, and the first differences by that scale."""
+"""Scaling the variables by the first derivatives."""
 
 from dataclasses import replace
 
@@ -19,35 +19,25 @@ GROWTH = 1e4  # of a difference step that changed nothing; a scale that grows mo
 
 
 def calibrate(run: Run, point: Point) -> LinearizedPoint | None:
-    """Linearise the start and scale the variables, differencing again where steps were unfit."""
+    """Linearise the start and scale the variables by its derivatives."""
     if (found := run.oracle.jacobian(point)) is None:
         return None
     run.calibrated, matrix, wanted = True, found.matrix, found.differenced
-    if not wanted:
-        rescale(run, point, matrix)
-        return run.oracle.linearize(point, found)
-    chosen = run.context.plan.outputs_of(wanted)
-    rounding_only = _lengthen_unseen(run, point, found)
-    for _ in range(3):
-        before = run.context.difference_steps(point.x)
-        grown = rescale(run, point, np.where(chosen[:, None] & rounding_only, 0.0, matrix))
-        after = run.context.difference_steps(point.x)
-        if not (unfit := (before > VISIBLE * after) | (grown & (after > VISIBLE * before))).any():
-            break
-        again = run.oracle.differenced.along_axes(point, wanted, run.context, unfit).first
-        matrix[chosen] = np.where(unfit & np.isfinite(again), again, matrix[chosen])
+    if wanted:
+        rounding_only = _lengthen_unseen(run, point, found)
+        matrix = np.where(run.context.plan.outputs_of(wanted)[:, None] & rounding_only, 0.0, matrix)
+    rescale(run, point, matrix)
     return run.oracle.linearize(point, found)
 
 
-def rescale(run: Run, point: Point, of_outputs: Matrix) -> bool:
-    """Scale the variables by a Jacobian at the start; tell whether any tiny scale was enlarged."""
+def rescale(run: Run, point: Point, of_outputs: Matrix) -> None:
+    """Scale the variables by a Jacobian at the start."""
     if run.context.scale.settled:
-        return False
+        return
     jacobian = stacked(of_outputs[:1], run.problem.row_jacobian(of_outputs))
     run.context = replace(run.context, scale=by_effects(run.context.scale, point, jacobian))
     if (typical := enlarged(run, point, jacobian)) is not None:
         run.context = replace(run.context, scale=run.context.scale.revised(typical))
-    return typical is not None
 
 
 def by_effects(scale: Scale, point: Point, jacobian: Matrix) -> Scale:

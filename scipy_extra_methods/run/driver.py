@@ -16,7 +16,9 @@ from ..termination.stationarity import may_be_stationary
 from .monitor import Monitor
 from .start import first_point
 from .state import Restart, Resume, Run
-from .table import OFTEN, review
+from .table import review
+
+MOST_RESTARTS = 50  # each needs a reason, so this is only a backstop
 
 # A method crawls if its steps together, or its polls, stay this short for this many iterations, or
 # evaluations for each variable. Lengths are relative to the variables' scales.
@@ -27,7 +29,7 @@ def drive(run: Run, monitor: Monitor) -> Stop:
     """Run the method, again whenever the table asks for it, and return why it ended."""
     try:
         outcome = first_point(run)
-        for _ in range(OFTEN):
+        for _ in range(MOST_RESTARTS):
             if isinstance(outcome, Stop):
                 return outcome
             outcome = _follow(run, monitor, outcome)

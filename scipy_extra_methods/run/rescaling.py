@@ -13,8 +13,8 @@ from ..termination.evidence import Evidence
 from . import calibration
 from .restarts import cold_start
 from .state import Outcome, Resume, Run
-from .undersized import MOST_GROUPS
 
+MOST_GROUPS = 20  # of variables that are probed together; each costs two evaluations
 CURVED = 0.1  # of a function's value and of its first-order change, over a scale divided by OFFSET
 
 

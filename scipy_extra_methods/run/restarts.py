@@ -7,9 +7,8 @@ import numpy as np
 
 from ..methods.direct.poll import Poll
 from ..problem.point import LinearizedPoint, Point
-from ..termination.diagnoses import poll_on_kink
 from ..termination.divergence import DIVERGED, OUTGROWN
-from ..termination.evidence import Event, Evidence
+from ..termination.evidence import Evidence
 from ..termination.feasibility import may_follow
 from .curvature import negative_curvature_step
 from .state import Outcome, Restart, Run
@@ -64,7 +63,7 @@ def past_saddle(run: Run, evidence: Evidence) -> Outcome:
     return cold_start(run, step)
 
 
-def past_infeasible_saddle(run: Run, evidence: Evidence) -> Outcome:
+def past_violation_saddle(run: Run, evidence: Evidence) -> Outcome:
     """Do the same for the weighted violation."""
     point, conflict = evidence.point, evidence.conflict
     assert isinstance(point, LinearizedPoint)
@@ -83,7 +82,7 @@ def on_linear_rows(run: Run, evidence: Evidence) -> Outcome:
 def with_wider_search(run: Run, evidence: Evidence) -> Outcome:
     """Go on with a large trust region and, after a smooth poll that failed, a shorter last poll."""
     assert isinstance(run.latest, Poll)
-    refine = evidence.event is Event.STALL and not poll_on_kink(evidence)
+    refine = evidence.stalled and not (evidence.findings and evidence.findings.kinked)
     return Restart(run.latest.point, replace(run.latest.export(), widen=True, refine=refine))
 
 

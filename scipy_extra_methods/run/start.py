@@ -34,7 +34,7 @@ from . import calibration, refinement, stops
 from .state import Restart, Run
 
 # Relative moves from a start where a function fails; just beside it, slopes are often extreme.
-SHIFTS = (0.1, 0.3, 1e-2, 1e-4, 1e-8, 1.0)
+SHIFTS = (0.1, 1e-4, 1.0)
 
 
 def open_run(

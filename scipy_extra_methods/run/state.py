@@ -64,7 +64,7 @@ class Run:
         self.conflict: Indices | None = None  # the rows that cannot hold together
         self.remarks: list[str] = []  # for the message, however the run ends
         self.actions: list[tuple[int, str, str]] = []  # nfev, diagnosis and action, as taken
-        self.restarts: dict[str, list[Point]] = {}  # where each diagnosis has led to one
+        self.restarts: dict[str, Point] = {}  # where each diagnosis last led to one
         self._references: tuple[LinearizedPoint, LinearizedPoint] | None = None  # latest and first
         self._tolerances: Tolerances | None = None
 

@@ -5,7 +5,6 @@ import numpy as np
 from ..arrays import Indices
 from ..methods.quasidifferentiable.direction import MOST_CHOICES
 from ..status import Status, Stop
-from ..termination.diagnoses import poll_on_kink
 from ..termination.divergence import OUTGROWN
 from ..termination.evidence import Evidence
 from .state import Outcome, Resume, Run
@@ -67,7 +66,7 @@ def no_progress(run: Run, evidence: Evidence) -> Outcome:
     advice = "Check that the functions are smooth and that any derivatives given are right."
     if run.asked.capabilities.kinks:
         advice = "Declare the kinks with Max, Min, Norm1 or NormInf, or try another x0."
-    elif poll_on_kink(evidence):
+    elif evidence.findings and evidence.findings.kinked:
         advice = (
             "The functions have a kink there, where a poll proves nothing. If they are written "
             "with abs, max or min, use method=quasidifferentiable."

@@ -30,12 +30,10 @@ class Rule(NamedTuple):
     diagnosis: Diagnosis
     action: Action
     how: Callable[[Run, Evidence], Outcome]
-    # If set, it restarts the method at most this often, and again only from a better point.
-    repeats: int | None = None
+    needs_progress: bool = False  # it restarts the method again only from a better point
 
 
 PROBE, RESCALE, REFINE, RESTART, HAND_OVER, STOP, NONE = Action
-OFTEN = 50  # restarts in a run, and so for one rule; each needs a reason, so this is a backstop
 
 TABLE = (
     Rule(d.slopes_seen, RESCALE, rescaling.by_first_slopes),
@@ -52,7 +50,7 @@ TABLE = (
     Rule(d.curvature_unknown, PROBE, probes.neighbour),
     Rule(d.unfinished, NONE, stops.go_on),
     Rule(d.no_first_step, STOP, stops.overflow),
-    Rule(d.noise_outdated, REFINE, refinement.measure_at_poll, OFTEN),
+    Rule(d.noise_outdated, REFINE, refinement.measure_at_poll, needs_progress=True),
     Rule(d.offset_suspected, RESCALE, rescaling.remove_offsets),
     Rule(d.start_too_large, RESCALE, rescaling.forget_start),
     Rule(d.poll_unexamined, PROBE, probes.examine_poll),
@@ -67,18 +65,15 @@ TABLE = (
     Rule(d.degeneracy_unchecked, PROBE, probes.across_rows),
     # Recovery from a stall
     Rule(d.derivatives_suspected, REFINE, refinement.check_derivatives),
-    Rule(d.stalled_on_pieces, REFINE, refinement.centre_differences),
-    Rule(d.stalled_after_progress, RESTART, restarts.here, OFTEN),
+    Rule(d.stalled_after_progress, RESTART, restarts.here, needs_progress=True),
     Rule(d.poll_refuted, REFINE, refinement.measure_at_poll),
-    Rule(d.poll_on_kink, RESTART, restarts.with_wider_search, 2),
-    Rule(d.poll_too_coarse, RESTART, restarts.with_wider_search, OFTEN),
-    Rule(d.stalled_far_out, STOP, stops.unbounded),
+    Rule(d.poll_unconfirmed, RESTART, restarts.with_wider_search, needs_progress=True),
     Rule(d.kink_suspected, HAND_OVER, restarts.hand_over),
     # Solutions
     Rule(d.too_many_pieces, STOP, stops.unexamined),
-    Rule(d.saddle_possible, RESTART, restarts.past_saddle, OFTEN),
+    Rule(d.saddle_possible, RESTART, restarts.past_saddle, needs_progress=True),
     Rule(d.unranked, NONE, probes.rank),
-    Rule(d.better_point_seen, RESTART, restarts.at_best, OFTEN),
+    Rule(d.better_point_seen, RESTART, restarts.at_best, needs_progress=True),
     Rule(d.noisy_minimum, PROBE, probes.models_minimum),
     Rule(d.solved_on_grid, REFINE, refinement.refine_grids),
     Rule(d.solved, STOP, stops.converged),
@@ -87,7 +82,7 @@ TABLE = (
     Rule(d.never_feasible, NONE, probes.least_violation),
     Rule(d.stalled_infeasible, STOP, stops.no_progress),
     Rule(d.linear_conflict, RESTART, restarts.on_linear_rows),
-    Rule(d.infeasible_saddle_possible, RESTART, restarts.past_infeasible_saddle, OFTEN),
+    Rule(d.violation_saddle_possible, RESTART, restarts.past_violation_saddle, needs_progress=True),
     Rule(d.infeasible, STOP, stops.infeasible),
 )
 
@@ -96,7 +91,7 @@ def review(run: Run, evidence: Evidence) -> Restart | Resume | Stop:
     """Go through the table once, until an action says how the run goes on."""
     calls = run.oracle.evaluator.calls
     for rule in TABLE:
-        if not rule.diagnosis(evidence) or (rule.repeats and _is_spent(rule, run, evidence)):
+        if not rule.diagnosis(evidence) or (rule.needs_progress and _is_spent(rule, run, evidence)):
             continue
         before = sum(calls)
         outcome = rule.how(run, evidence)
@@ -105,7 +100,7 @@ def review(run: Run, evidence: Evidence) -> Restart | Resume | Stop:
         if action is not NONE:
             run.actions.append((calls[0], rule.diagnosis.description, action.value))
         if isinstance(outcome, Restart):
-            run.restarts.setdefault(rule.diagnosis.name, []).append(evidence.point)
+            run.restarts[rule.diagnosis.name] = evidence.point
         if isinstance(outcome, Evidence):
             evidence = outcome
         elif outcome is not None:
@@ -114,8 +109,6 @@ def review(run: Run, evidence: Evidence) -> Restart | Resume | Stop:
 
 
 def _is_spent(rule: Rule, run: Run, evidence: Evidence) -> bool:
-    if not (earlier := run.restarts.get(rule.diagnosis.name)):
-        return False
     margin = NOISE_MARGIN * getattr(evidence.point, "f_noise", 0.0)
-    improved = evidence.tolerances.improves(evidence.point, earlier[-1], margin)
-    return len(earlier) == rule.repeats or not improved
+    earlier = run.restarts.get(rule.diagnosis.name)
+    return not evidence.tolerances.improves(evidence.point, earlier, margin)

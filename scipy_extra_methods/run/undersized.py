@@ -5,10 +5,8 @@ is enlarged until a step of s_j in x_j changes some function by more than a smal
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ..arrays import EPS, TINY, Array, Indices, Mask, clipped, largest
+from ..arrays import EPS, TINY, Array, Mask, clipped, largest
 from ..derivatives.room import inward
 from ..matrices import Matrix, largest_in_rows, scaled
 from ..problem.point import Point
@@ -18,7 +16,6 @@ SUSPECT = 1e-5  # of the scale that a variable gets when nothing is known of it
 RESPONSE = 1e-5  # the share by which a function must change, or depart from linear
 GROWTH = 1e3  # of a scale to which no function responds
 ROUNDING = 100 * EPS  # of terms of the usual scale, which a tiny move mistakes for curvature
-MOST_GROUPS = 20  # each costs two evaluations for every growth
 
 
 def enlarged(run: Run, point: Point, jacobian: Matrix) -> Array | None:
@@ -28,11 +25,9 @@ def enlarged(run: Run, point: Point, jacobian: Matrix) -> Array | None:
     suspects = scale.typical < SUSPECT * usual
     if not np.count_nonzero(suspects):
         return None
-    responses, typical = _Responses(run, point, jacobian, suspects), scale.typical.copy()
-    groups = responses.groups()
-    for group in np.unique(groups[suspects]):
-        chosen = suspects & (groups == group)
-        typical[chosen] = responses.effective_scale(typical * chosen, usual * chosen)[chosen]
+    responses = _Responses(run, point, jacobian, suspects)
+    found = responses.effective_scale(scale.typical * suspects, usual * suspects)
+    typical = np.where(suspects, found, scale.typical)
     return typical if (typical > scale.typical).any() else None
 
 
@@ -46,30 +41,15 @@ class _Responses:
     def __init__(self, run: Run, point: Point, jacobian: Matrix, suspects: Mask) -> None:
         self._run, self._point, self._x = run, point, point.x
         self._rows, self._slopes = jacobian[1:], (slopes := abs(jacobian))
-        self._suspects, self._values = suspects, np.append(point.f, point.c)
+        self._values = point.values()
         own, others = (
             largest_in_rows(scaled(slopes, None, run.context.scale.typical * chosen))
             for chosen in (suspects, ~suspects)
         )
-        if (
-            others[0] <= RESPONSE * own[0] and not suspects.all()
-        ):  # f may have curvature but no slope
-            others[0] = np.nan_to_num(
-                abs(self._changes(run.context.scale.typical * ~suspects)[0, 0])
-            )
         self._lone = (others <= RESPONSE * own) & (RESPONSE * np.abs(self._values) <= own)
         self._lone[1:] &= own[1:] > 0
         magnitudes = np.maximum(np.abs(self._values), others)
         self._magnitudes = np.where(self._lone | (magnitudes == 0), np.inf, magnitudes)
-
-    def groups(self) -> Indices:
-        """Label the variables alike that lone functions tie together."""
-        ties = sparse.csr_array(scaled(self._slopes[self._lone], None, 1.0 * self._suspects))
-        ties.eliminate_zeros()
-        (count, n), (functions, variables) = ties.shape, ties.nonzero()
-        edges = np.ones(variables.size), (variables, n + functions)
-        graph = sparse.csr_array(edges, (n + count, n + count))
-        return connected_components(graph, directed=False)[1][: self._x.size] % MOST_GROUPS
 
     def effective_scale(self, first: Array, usual: Array) -> Array:
         """Return the scale at which some function changes or curves by about its own magnitude."""

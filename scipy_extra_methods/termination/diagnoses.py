@@ -12,7 +12,6 @@ from .evidence import Event, Evidence, diagnosis
 from .stationarity import CHECK, FLOOR
 
 COARSEST = 30.0  # times `Scale.for_tests`: a direct search's polls may be this much too long
-REAL_NOISE = 1e-7  # of the objective's variation; less may be what a kink looks like
 
 
 # Requests of a direct search
@@ -162,7 +161,7 @@ def differences_refuted(e: Evidence) -> object:
     if flat and trial.f == e.point.f and any(p.f != e.point.f for p in e.neighbours):
         return True
     curvature = np.maximum(scale.gradient, FLOOR * scale.lagrangian / scale.unit)
-    return stationarity.mispredicts(iterate, trial, curvature, 10 * CHECK if flat else 1e-2)
+    return stationarity.mispredicts(iterate, trial, curvature, 1e-2)
 
 
 @diagnosis("A solution rests on given derivatives")
@@ -239,17 +238,6 @@ def derivatives_suspected(e: Evidence) -> object:
     return e.stalled and e.smooth and e.context.plan.exact and not e.solved
 
 
-@diagnosis("The method has stalled on forward differences of pieces")
-def stalled_on_pieces(e: Evidence) -> object:
-    plan = e.context.plan
-    return (
-        e.stalled
-        and e.on_kink
-        and plan.differenced
-        and not (e.sampled or plan.central or e.stationary)
-    )
-
-
 @diagnosis("A poor metric or poor penalty weights may have stalled the method")
 def stalled_after_progress(e: Evidence) -> object:
     return e.stalled and e.iterate and not (e.stationary or e.point.is_at(e.restarted_at.x))
@@ -260,28 +248,14 @@ def poll_refuted(e: Evidence) -> object:
     return e.findings and not e.solved
 
 
-@diagnosis("The poll has ended on a kink")
-def poll_on_kink(e: Evidence) -> object:
-    return e.findings and e.findings.kinked and not e.solved
-
-
-@diagnosis("The models predict a decrease that the poll has not found")
-def poll_too_coarse(e: Evidence) -> object:
-    return e.polled and not (e.solved or poll_on_kink(e))
-
-
-@diagnosis("The method has stalled far out, with the objective still decreasing")
-def stalled_far_out(e: Evidence) -> object:
-    return not e.solved and has_diverged(e.problem, e.origin, e.point, e.tolerances, DIVERGED**0.5)
+@diagnosis("The models do not confirm the last poll")
+def poll_unconfirmed(e: Evidence) -> object:
+    return e.polled and not e.solved
 
 
 @diagnosis("The functions may have a kink that the method cannot see")
 def kink_suspected(e: Evidence) -> object:
-    if e.iterate is None or e.solved or e.settings.textbook or e.context.given.noise:
-        return False
-    return e.context.noise[0] <= REAL_NOISE * max(
-        p.f_scale for p in (*e.neighbours, e.origin.point) if isinstance(p, LinearizedPoint)
-    )
+    return e.iterate and not (e.solved or e.settings.textbook)
 
 
 # Failures
@@ -308,7 +282,7 @@ def linear_conflict(e: Evidence) -> object:
 
 
 @diagnosis("A stationary point of the violation may be a saddle")
-def infeasible_saddle_possible(e: Evidence) -> object:
+def violation_saddle_possible(e: Evidence) -> object:
     return e.conflict and e.iterate and not e.settings.textbook
 
 

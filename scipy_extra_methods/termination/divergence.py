@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, largest
-from ..problem.point import LinearizedPoint, Point
+from ..problem.point import Point
 from ..problem.problem import Problem
 from .feasibility import Tolerances
 
@@ -33,7 +33,5 @@ def has_diverged(
     if not (decrease > 0 and max(largest(origin.growth(point)), decrease) > factor):
         return False
     near, linear = point.violation <= NEARLY_FEASIBLE * tolerances.scale, problem.rows.linear
-    if isinstance(point, LinearizedPoint) and decrease > OUTGROWN:  # far out, rows are larger too
-        near |= (point.violation <= NEARLY_FEASIBLE * point.row_scale) & ~linear
     near[linear] |= point.violation[linear] <= problem.polyhedron.rounding(point.x, 0 * point.x)
     return bool(near.all())

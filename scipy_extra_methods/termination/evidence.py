@@ -100,7 +100,7 @@ class Evidence:
     @cached_property
     def stationary(self) -> bool:
         """Whether the point is feasible, and meets the first-order conditions."""
-        iterate, tol, variables = self.iterate, self.settings.tol, self.problem.variables
+        iterate, tol = self.iterate, self.settings.tol
         if self.event not in (Event.CANDIDATE, Event.STALL) or not self.feasible:
             return False
         if iterate is None:
@@ -110,9 +110,7 @@ class Evidence:
             return stationarity.is_stationary_on_kink(
                 iterate, unit, tol, self.stalled, self.sampled, self.secant
             )
-        box = variables.lower, variables.upper
-        gap = stationarity.complementarity_gap(iterate, *box) if self.stalled else None
-        return stationarity.is_stationary(iterate, self.scale, tol, gap)
+        return stationarity.is_stationary(iterate, self.scale, tol, self.stalled)
 
     @cached_property
     def solved(self) -> bool:

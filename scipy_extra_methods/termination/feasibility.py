@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Indices, clipped
+from ..arrays import TINY, Array, Indices
 from ..matrices import diagonal_matrix
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..problem.rows import ACCEPTED, AIMED_AT
 from ..subproblems.qp import QP, QPSolver
 
-GROWTH = 1e2  # a row's scale is at most this multiple of its scale at the start
 NOISIEST = 1e-4  # of a row's scale; no noise excuses a larger violation
 PROGRESS = 1e-6  # relative; a smaller decrease of f, or its square root in the violation, is none
 REACH = 10.0  # rows conflict if their linearisations do within this many scales of the variables
@@ -30,10 +29,9 @@ class Tolerances:
 
     @staticmethod
     def at(latest: LinearizedPoint, first: LinearizedPoint, ctol: float | None) -> "Tolerances":
-        """Scale the rows by |J| s, tied to the start in case a gradient vanishes or x runs off."""
-        start = first.row_scale + np.abs(first.c)
-        least, most = np.minimum(first.row_scale, 1.0), np.where(start > 0, GROWTH * start, np.inf)
-        return Tolerances(clipped(latest.row_scale, least, most), latest.c_noise, ctol)
+        """Scale the rows by |J| s, but no less than at the start, in case a gradient vanishes."""
+        scale = np.maximum(latest.row_scale, np.minimum(first.row_scale, 1.0))
+        return Tolerances(scale, latest.c_noise, ctol)
 
     @staticmethod
     def without_derivatives(problem: Problem, x: Array, ctol: float | None) -> "Tolerances":

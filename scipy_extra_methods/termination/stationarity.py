@@ -62,22 +62,18 @@ def may_be_stationary(iterate: Iterate, f_scale: float, tol: float) -> bool:
     return not (f_scale and iterate.decrease > allowed)
 
 
-def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, gap: float | None = None) -> bool:
+def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) -> bool:
     """Tell whether an iterate meets the first-order conditions to `tol`.
 
-    For a method that has stalled, give the complementarity `gap`. It replaces the predicted
-    decrease, and the residual need then only predict less than the noise.
+    If the method has `stalled`, the residual need only predict less than the noise.
     """
-    point, weights, stalled = iterate.point, np.abs(iterate.multipliers), gap is not None
+    point, weights = iterate.point, np.abs(iterate.multipliers)
     if not np.count_nonzero(point.gradient):
         return True
-    if scale.lagrangian > DEGENERATE * scale.objective > 0:
-        return False
     zero = SLACK * tol**2 * min(scale.lagrangian, scale.objective)  # a smaller f counts as zero
     tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
-    enough = tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian)
-    enough += noise * (NOISE_MARGIN if stalled else 1)
-    if (iterate.decrease if gap is None else gap) > enough:
+    enough = tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian) + noise
+    if iterate.decrease > enough:
         return False
     steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
     entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)
@@ -95,13 +91,6 @@ def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, gap: float | No
     # A steep slope that a row balances must not hide the decrease r_j**2 / H_jj of another one.
     decrease = np.maximum(residual, 0) ** 2 / (scale.gradient + row_terms + TINY)
     return largest(decrease * scale.unit) <= SLACK * enough
-
-
-def complementarity_gap(iterate: Iterate, lower: Array, upper: Array) -> float:
-    """Return |multipliers| @ |c|, with the like for the bounds."""
-    on_bounds, point = iterate.bound_multipliers, iterate.point
-    bound = np.where(on_bounds < 0, lower, np.where(on_bounds > 0, upper, point.x))
-    return float(np.abs(iterate.multipliers) @ np.abs(point.c) + on_bounds @ (bound - point.x))
 
 
 def is_stationary_on_kink(

@@ -54,13 +54,7 @@ class Examination:
         self._predicted = math.inf
         self._reach = WIDEST_POLL if poll.sampler.is_noisy else REACH
         self._solve()  # this pass only finds the multipliers
-        curving = self._sampler.weights != 0
         self._solve()
-        if (curving & (self._sampler.weights == 0)).any():
-            # The step was held back by the curvature of a row that it then found inactive.
-            predicted = self._predicted
-            self._solve()
-            self._predicted = max(self._predicted, predicted)
         if self._sampler.is_noisy and not self._sampler.settings.textbook:
             self._look_past_noise()
 
