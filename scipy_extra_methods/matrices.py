@@ -150,6 +150,7 @@ def side_by_side(left: Matrix, right: Matrix) -> Matrix:
 
 def stacked(*blocks: Matrix) -> Matrix:
     """Join matrices with the same number of columns."""
-    if all(map(is_dense, blocks)):
-        return np.concatenate(blocks)
-    return suited(sparse.vstack([sparse.csr_array(block) for block in blocks], "csr"))
+    for block in blocks:
+        if type(block) is not np.ndarray:
+            return suited(sparse.vstack([sparse.csr_array(block) for block in blocks], "csr"))
+    return np.concatenate(blocks)

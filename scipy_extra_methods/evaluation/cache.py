@@ -42,7 +42,8 @@ class Cache:
         outputs, called = (self._blank if known is None else known).copy(), []
         for k, function in enumerate(self._functions):
             if (values := data.get(function.name)) is not None:
-                self.check_size(k, values.size)
+                if values.size != self.sizes[k]:
+                    self.check_size(k, values.size)
                 outputs[self.slices[k]] = values
                 called.append(k)
         return outputs, called

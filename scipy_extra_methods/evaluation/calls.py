@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Call:
     work: Callable[[Array], Data]
     counts: tuple[int, ...] = ()  # the functions whose values it computes
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """The most calls of the objective that it makes."""
         return self.counts.count(0)

@@ -1,6 +1,7 @@
 """The values and derivatives of the user's functions, from calls in an order that suits them."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -40,6 +41,7 @@ class Evaluator:
         self.order = CallOrder()
         self._edition = ""  # tells calls apart in the journal, once a function has been refined
         self._plans: dict[tuple[Wanted, Guard | None], tuple[Values, Side | None]] = {}
+        self._jacobian_calls: dict[tuple[Wanted, bool], tuple[list[int], Call]] = {}
         self._first: Data | None = None  # the values at the start
         self._previous: Data = {}  # and at the point called last
 
@@ -90,14 +92,17 @@ class Evaluator:
         """Return the Jacobian of the outputs, filled in for the functions in `given`."""
         functions, blocks = self.functions, {}
         if given:
-            asked = sorted(given)
             # The constraints' Jacobians may only read what the objective's gradient computed.
-            if asked[0] and functions[0].jac:
+            with_gradient = 0 in given
+            if not with_gradient and functions[0].jac:
                 outputs = self.cache.outputs.get(x.tobytes())
-                asked = asked if outputs is None or not np.isfinite(outputs[0]) else [0, *asked]
-            blocks = self.at_model(
-                f"jac of {self._name(given)}", partial(self._jacobians, asked), x
-            )
+                with_gradient = outputs is not None and math.isfinite(outputs[0])
+            if (key := (given, with_gradient)) not in self._jacobian_calls:
+                asked = sorted({*given, 0} if with_gradient else given)
+                name = f"jac of {self._name(given)}{self._edition}"
+                self._jacobian_calls[key] = asked, Call(name, partial(self._jacobians, asked))
+            asked, call = self._jacobian_calls[key]
+            blocks = self._at_model(call, x)
             for k in asked:
                 self.derivative_calls[k] += 1
         parts = [
@@ -108,7 +113,9 @@ class Evaluator:
 
     def at_model(self, name: str, work: Callable[[Array], Data], x: Array) -> Data:
         """Do work that may read the model's state, such as a derivative, with the model at x."""
-        call = Call(name + self._edition, work)
+        return self._at_model(Call(name + self._edition, work), x)
+
+    def _at_model(self, call: Call, x: Array) -> Data:
         self._return_to(x, in_earnest=not self.gateway.knows(call, x))
         return self.gateway.one(call, x)
 
@@ -143,7 +150,7 @@ class Evaluator:
         """Empty the cache, for a function has changed."""
         self.cache.outputs.clear()
         self.cache.partial.clear()
-        self._plans, self._edition = {}, self._edition + ", refined"
+        self._plans, self._jacobian_calls, self._edition = {}, {}, self._edition + ", refined"
 
     def _open(self, x: Array) -> Data:
         wanted = self.everything[:-1]

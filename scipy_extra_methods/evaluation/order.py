@@ -110,7 +110,7 @@ class CallOrder:
             change = np.abs(value - earlier) if earlier.shape == value.shape else np.nan * value
             moved = (change > SIGNAL * noise / max(value.size, 1)) | found.moved.get(name, False)
             found.moved[name], informative = moved, informative and bool(moved.all())
-            if gap > SIGNAL * noise + conflict * TOLERANCE_OF_CHANGE * np.nansum(change):
+            if gap and gap > SIGNAL * noise + conflict * TOLERANCE_OF_CHANGE * np.nansum(change):
                 echo = np.array_equal(before, earlier)
                 large = not gap <= TOLERANCE_OF_VALUE * np.nansum(np.abs(value))
                 reads = True
@@ -139,7 +139,7 @@ class CallOrder:
 
 def _distance(first: Array, second: Array) -> float:
     """Return the 1-norm of a difference, in which NaN equals only NaN."""
-    if first.shape != second.shape:
-        return np.inf
+    if first.shape != second.shape or first.tobytes() == second.tobytes():
+        return 0.0 if first.shape == second.shape else np.inf
     differing = (first != second) & ~(np.isnan(first) & np.isnan(second))
     return float(np.nan_to_num(np.abs(first - second)[differing], nan=np.inf).sum())

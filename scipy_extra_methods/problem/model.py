@@ -81,6 +81,8 @@ class Function:
                 f"{self.name} returned True or False, but must return a number: for "
                 "a <= b give b - a, and for a == b give a - b."
             )
+        if type(values) is np.ndarray and values.dtype == float:
+            return values.flatten()
         return as_floats(values, f"The values of {self.name}").ravel()
 
     def values_at_each(self, points: Array) -> list[Array]:
@@ -98,9 +100,12 @@ class Function:
     def jacobian(self, x: Array, rows: int) -> Matrix:
         """Call the derivative on a copy of x; the result has shape (rows, n)."""
         assert self.jac is not None
+        matrix, shape = self.jac(x.copy(), *self.args), (rows, x.size)
+        plain = type(matrix) is np.ndarray and matrix.dtype == float
+        if plain and (matrix.shape == shape or (rows == 1 and matrix.shape == x.shape)):
+            return matrix.reshape(shape).copy()
         name = "jac" if self.name == "fun" else f"The jac of {self.name}"
-        matrix = as_matrix(self.jac(x.copy(), *self.args), name)
-        shape = (rows, x.size)
+        matrix = as_matrix(matrix, name)
         if matrix.shape == shape:
             return matrix
         if (

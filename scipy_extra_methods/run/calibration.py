@@ -32,8 +32,9 @@ def calibrate(run: Run, point: Point) -> LinearizedPoint | None:
 
 def rescale(run: Run, point: Point, of_outputs: Matrix) -> None:
     """Scale the variables by a Jacobian at the start."""
-    if run.context.scale.settled:
-        return
+    scale = run.context.scale
+    if scale.settled or not np.count_nonzero(scale.guessed | (scale.typical < 1)):
+        return  # only variables that start below one are ever rescaled
     jacobian = stacked(of_outputs[:1], run.problem.row_jacobian(of_outputs))
     run.context = replace(run.context, scale=by_effects(run.context.scale, point, jacobian))
     if (typical := enlarged(run, point, jacobian)) is not None:

@@ -158,22 +158,24 @@ class KKTSystem(ABC):
         error of z, and whether the equations of the free ones are met.
         """
         z = np.zeros(state.size) if start is None else start.copy()
-        np.putmask(z, state > 0, self.high)  # on short arrays this costs a third of `where`
-        np.putmask(z, state < 0, self.low)
-        if not all_finite(z):  # an old active set may hold a limit that is gone
-            gone = np.isinf(z)
-            z[gone] = state[gone] = 0
         free = (state == 0).nonzero()[0]
+        if free.size < z.size:
+            np.putmask(z, state > 0, self.high)  # on short arrays this costs a third of `where`
+            np.putmask(z, state < 0, self.low)
+            if not all_finite(z):  # an old active set may hold a limit that is gone
+                gone = np.isinf(z)
+                z[gone] = state[gone] = 0
+                free = (state == 0).nonzero()[0]
         if free.size:
             solve = self._factorised(free, self.regularisations[level])
             z[free] -= solve(self.residual(z)[free])
-        residual = self.residual(z)
+        residual, rounding = self.residual(z), np.empty(z.size)
         for _ in range(MAX_REFINEMENTS):
             if free.size:
                 z[free] -= solve(residual[free])
                 residual = self.residual(z)
             sizes = np.abs(z)
-            overall, rounding = largest(sizes), np.empty(z.size)
+            overall = largest(sizes)
             rounding[: self.n] = ROUNDING * (largest(sizes[: self.n]) + SHARE_OF_X * overall)
             rounding[self.n :] = ROUNDING * overall
             tolerance = self._tolerance(self._terms(sizes + rounding / KKT_TOLERANCE))
