@@ -1,4 +1,4 @@
-"""Write ``options.md`` and ``statuses.md`` from the code. A test keeps them current."""
+"""Write the pages and tables that follow from the code. A test keeps them current."""
 
 import inspect
 from dataclasses import fields
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import scipy_extra_methods as package
 from scipy_extra_methods.interface.options import SCIPY_OPTIONS
+from scipy_extra_methods.run.table import TABLE
 
 METHODS = ["sqp", "feasible_directions", "quasidifferentiable", "pattern_search", "filter_frames"]
 NOTE = "<!-- Written by docs/reference.py. Change the code, and run that. -->\n"
@@ -45,7 +46,21 @@ def statuses_page():
     )
 
 
-PAGES = {"options.md": options_page, "statuses.md": statuses_page}
+def architecture_page():
+    text = Path(__file__).with_name("architecture.md").read_text("utf-8")
+    start, end = text.index("-->\n") + 4, text.index("<!-- End")
+    rows = "".join(
+        f"| {rule.diagnosis.description} | {rule.action.value}{' *' * rule.needs_progress} |\n"
+        for rule in TABLE
+    )
+    return f"{text[:start]}\n| Diagnosis | Action |\n|---|---|\n{rows}\n{text[end:]}"
+
+
+PAGES = {
+    "options.md": options_page,
+    "statuses.md": statuses_page,
+    "architecture.md": architecture_page,
+}
 
 if __name__ == "__main__":
     for file, page in PAGES.items():

@@ -134,7 +134,7 @@ class Settings:
         None, NON_NEGATIVE, "Seconds after which no further evaluation is started."
     )
     f_target: float = option(-math.inf, NUMBER, "Stop at a feasible point with a value this low.")
-    x_scale: Array | None = option(None, SIZES, "Typical sizes of the variables; else estimated.")
+    x_scale: Array | None = option(None, SIZES, "Typical scales of the variables; else estimated.")
     noise: float | None = option(
         None, NON_NEGATIVE, "Absolute noise in the objective's values; else estimated."
     )

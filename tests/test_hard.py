@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
+from scipy_extra_methods import Status
 from tests.problems import DISC_SOLUTION, disc, distance, square
 
 
@@ -109,7 +110,8 @@ def test_an_exception_or_a_new_shape_anywhere_is_raised(method, fault, error):
         except error:
             continue
         survived += 1
-        assert not result.success or np.allclose(result.x, DISC_SOLUTION, atol=1e-4)
+        assert result.success
+        assert_allclose(result.x, DISC_SOLUTION, atol=1e-4)
     assert survived <= 2 * (method.__name__ == "quasidifferentiable")  # in its two traced calls
 
 
@@ -130,4 +132,7 @@ def test_a_broken_cvxopt_causes_no_false_success(method, monkeypatch, kind, reus
 
     monkeypatch.setattr(cvxopt.solvers, "qp", broken)
     result = minimize(method=method, options={"qp_reuse": reuse, "maxfev": 150}, **disc())
-    assert not result.success or np.allclose(result.x, DISC_SOLUTION, atol=1e-4)
+    solved = np.allclose(result.x, DISC_SOLUTION, atol=1e-4)
+    assert solved or not result.success
+    assert solved or kind != "lies"  # the exact solve can work from any guess
+    assert result.success or result.status in (Status.NO_PROGRESS, Status.EVALUATION_LIMIT)

@@ -11,7 +11,7 @@ from ..problem.point import LinearizedPoint, Point
 from .oracle import Oracle
 from .room import open_direction
 
-STEP = 1e-4  # lengths are relative to the variables' sizes
+STEP = 1e-4  # lengths are relative to the variables' scales
 WRONG = 1e-3  # a slope that is off by less than this share of its terms passes
 PROBE = 1e-7
 TRAPEZOID = 1e-2  # the error allowed to that rule, as a share of its terms

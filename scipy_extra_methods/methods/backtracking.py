@@ -12,7 +12,7 @@ from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 
 SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
-LONGEST_STEP = 10.0  # relative to the variables' sizes
+LONGEST_STEP = 10.0  # relative to the variables' scales
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 
@@ -26,7 +26,7 @@ class Descent(NamedTuple):
     value: float  # before the step
     reduction: float
     noise: float
-    step_norm: float  # the step's length, relative to the variables' sizes
+    step_norm: float  # the step's length, relative to the variables' scales
     ceiling: float = math.inf  # no noise excuses a value above this
 
 

@@ -13,7 +13,7 @@ from .metric import DampedBFGS, Metric
 from .step import Step
 from .subproblem import programme, variation
 
-# The least curvature, in units of the objective's variation over the variables' sizes squared.
+# The least curvature, in units of the objective's variation over the variables' scales squared.
 FIRST_FLOOR, LEAST_FLOOR, HIGHEST_FLOOR = 0.05, 1e-9, 1e2
 SKIPPED = 1e-8  # a rank-one update this near to singular is left out
 

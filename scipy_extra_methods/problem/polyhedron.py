@@ -9,7 +9,7 @@ from .rows import Rows
 from .variables import Variables
 
 ROUNDING = 16 * EPS  # of the terms of a row
-TOUCHING = 1e-13  # a face this near, relative to the variables' sizes, is touched
+TOUCHING = 1e-13  # a face this near, relative to the variables' scales, is touched
 FACES_PER_VARIABLE = 4  # of the faces that are near but not touched, only the nearest count
 
 

@@ -149,10 +149,10 @@ def _findings(result: Any) -> str:
     sizes, findings = result.state.typical, []
     if sizes.size > 1 and sizes.max() > 2 * sizes.min():
         findings.append(
-            f"The variables' typical sizes (`x_scale`) are {sizes.min():.2g} to {sizes.max():.2g}."
+            f"The variables' scales (`x_scale`) are {sizes.min():.2g} to {sizes.max():.2g}."
         )
     elif sizes.size:
-        findings.append(f"The variables' typical size (`x_scale`) is {sizes.max():.2g}.")
+        findings.append(f"The variables' scale (`x_scale`) is {sizes.max():.2g}.")
     findings.append(
         f"The objective has noise of about {result.noise:.1e}."
         if result.noise

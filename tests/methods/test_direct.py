@@ -132,7 +132,11 @@ def test_a_poll_that_shows_nothing_is_no_success(direct_search, textbook, proble
     result = minimize(
         method=direct_search, options={"textbook": textbook, "maxfev": 300}, **problem
     )
-    assert not result.success or result.fun < least + 1e-6
+    solved = result.fun < least + 1e-6
+    assert solved or not result.success
+    if not textbook:  # the paper's unit steps cannot cross seventeen orders of magnitude
+        expected = {-1: Status.NO_PROGRESS, 0: Status.CONVERGED, -np.inf: Status.UNBOUNDED}
+        assert result.status is expected[least]
 
 
 def relative_noise(fun, seed):

@@ -48,7 +48,8 @@ def test_the_guarantee_holds_with_differences(seed, textbook):
         options=options,
     )
     result = minimize(fun, 3 + rng.random(3), **call)
-    assert result.success or textbook
+    assert result.status in (Status.CONVERGED, *[Status.ITERATION_LIMIT] * textbook)
+    assert result.maxcv <= 1e-2 * result.history[0].maxcv * textbook
     for old, new in pairwise(result.history):
         assert new.maxcv < old.maxcv if old.maxcv else (new.maxcv == 0 and new.fun <= old.fun)
     calls = min((state.nfev for state in result.history if not state.maxcv), default=result.nfev)

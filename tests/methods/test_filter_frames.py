@@ -51,6 +51,7 @@ def test_the_paper_alone_converges(x0):
 
 def test_the_paper_alone_takes_equalities_and_bounds():
     result = minimize(method=filter_frames, options={"textbook": True}, **hs71())
+    assert result.success
     assert_allclose(result.x, HS71_SOLUTION, atol=1e-2)
 
 

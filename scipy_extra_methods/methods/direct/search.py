@@ -86,10 +86,10 @@ class ModelSearch(Generic[M]):
         if not sampler.is_noisy:
             return size
         unit = sampler.unit(centre.x)
-        bend = norm_inf(sampler.hessian() * unit * unit[:, None]) + norm_inf(
+        curvature = norm_inf(sampler.hessian() * unit * unit[:, None]) + norm_inf(
             self.estimate.gradient * unit
         )
-        return max(size, min(math.sqrt(SIGNAL * self.slack() / (bend + TINY)), WIDEST_POLL))
+        return max(size, min(math.sqrt(SIGNAL * self.slack() / (curvature + TINY)), WIDEST_POLL))
 
     def slack(self) -> float:
         """Return the change in merit that noise and rounding can explain."""

@@ -14,7 +14,7 @@ from ..step import Step
 from ..subproblem import variation
 from .goal import Goal
 
-# The angle by which a step of the variables' size turns away from the rows. The lesser ones
+# The angle by which a step of the variables' scale turns away from the rows. The lesser ones
 # serve where the rows leave so thin a wedge that the first would close it.
 TILTS = (1e-2, 1e-4, 0.0)
 MARGINS = (0.01, 0.2)  # a correction aims inside by the step's length times its size, within these

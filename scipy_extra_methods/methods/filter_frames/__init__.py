@@ -35,9 +35,9 @@ def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Pol
         return np.array([oracle.constraints_at(centre.x + move).c for move in moves])
 
     def filtered(point: Point) -> float:
-        verdict = filter_.envelops(point, margin, margin)
+        enveloped = filter_.envelops(point, margin, margin)
         filter_.add(point)  # Step 6
-        return verdict
+        return enveloped
 
     while True:
         margin = ENVELOPE * size**1.5  # Step 4

@@ -15,7 +15,7 @@ from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Merit, negligible_violation, row_units
 from ..subproblem import variation
 
-FIRST_WEIGHT = 100.0  # in units of the objective's variation over a row's size squared
+FIRST_WEIGHT = 100.0  # in units of the objective's variation over a row's scale squared
 WEIGHT_GROWTH = 10.0
 LAST_WEIGHT = 1e13
 GOOD_PROGRESS = 0.1  # a round that leaves more of the violation raises the weight

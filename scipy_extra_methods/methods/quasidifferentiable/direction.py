@@ -21,7 +21,7 @@ from .subproblem import FREE, Lifted, concave, lift
 
 MOST_CHOICES = 64  # QPs in one iteration
 MOST_DIRECTIONS = 4  # that are searched along
-TIE = 1e-7  # relative to the variables' sizes: a kink this near is one that the point is on
+TIE = 1e-7  # relative to the variables' scales: a kink this near is one that the point is on
 LOOSE = 1e-7  # relative; an excess this far above its switches shows that its maximum is concave
 
 

@@ -24,7 +24,7 @@ LAST_PENALTY = 1e10
 PENALTY_GROWTH = 10.0
 GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the weights
 FREEDOM = 0.9  # of the largest xi in (5.5)
-FURTHEST = 1e2  # sizes of the variables: a longer step does not make (5.5) consistent
+FURTHEST = 1e2  # scales of the variables: a longer step does not make (5.5) consistent
 
 
 class Directions(ABC):

@@ -17,7 +17,7 @@ POOR, GOOD = 0.25, 0.75  # Fletcher's bounds on the ratio of actual to predicted
 class LineSearch:
     """Finds the next iterate along a step."""
 
-    radius = math.inf  # on the step, relative to the variables' sizes
+    radius = math.inf  # on the step, relative to the variables' scales
 
     def __init__(self, oracle: Oracle, settings: SQPSettings) -> None:
         self._oracle, self._remedy = oracle, settings.maratos

@@ -70,7 +70,13 @@ def test_a_steep_slope_held_by_a_row_hides_no_other_variable(method):
 def test_a_squared_equality_gives_no_false_success(method, x0):
     squared = {"type": "eq", "fun": lambda x: (x @ x - 1) ** 2}
     result = minimize(sum, x0, method=method, constraints=squared, options={"maxfev": 1500})
-    assert not result.success or result.fun == pytest.approx(-(2**0.5), abs=1e-3)
+    assert result.maxcv < 1e-6
+    assert (
+        result.fun < np.sum(x0) / np.linalg.norm(x0) + 0.2
+    )  # as low as the nearest feasible point
+    solved = result.fun == pytest.approx(-(2**0.5), abs=1e-3)
+    assert solved or method is not feasible_directions
+    assert solved or result.status in (Status.NO_PROGRESS, Status.EVALUATION_LIMIT)
 
 
 @pytest.mark.parametrize("method", GRADIENT)
