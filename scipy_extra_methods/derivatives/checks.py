@@ -1,5 +1,6 @@
 """Comparing the user's derivatives with the values of their functions."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, Indices, largest, norm_inf
 from ..matrices import Matrix
-from ..problem.point import LinearizedPoint, Point
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from .oracle import Oracle
 from .room import open_direction
 
@@ -15,6 +16,7 @@ STEP = 1e-4  # lengths are relative to the variables' scales
 WRONG = 1e-3  # a slope that is off by less than this share of its terms passes
 PROBE = 1e-7
 TRAPEZOID = 1e-2  # the error allowed to that rule, as a share of its terms
+SHORTER, STEADY = 1e-2, 2e-2  # a difference this much shorter must agree to this share of the gap
 MOVED = 0.02  # of a step's length: a variable that moved less is not tested by it
 
 
@@ -73,10 +75,10 @@ def find_wrong_derivatives(oracle: Oracle, point: LinearizedPoint) -> dict[int, 
     )
     direction = step * open_direction(oracle, point, 4 * step)
 
-    def compare(columns: Indices) -> tuple[Array, Array]:
+    def compare(columns: Indices, share: float = 1.0) -> tuple[Array, Array]:
         """Return each output's change by differences, and its error over the error allowed."""
         move = np.zeros(oracle.n)
-        move[columns] = direction[columns]
+        move[columns] = share * direction[columns]
         ends = oracle.evaluate_all([point.x + k * move for k in (1, 2, 4)])
         one, two, four = (end.outputs - point.outputs for end in ends)
         fine, coarse = 2 * one - two / 2, two - four / 4
@@ -93,9 +95,13 @@ def find_wrong_derivatives(oracle: Oracle, point: LinearizedPoint) -> dict[int, 
         while columns.size > 1:
             columns = max(np.array_split(columns, 2), key=lambda half: compare(half)[1][row])
         change, error = compare(columns)
-        if error[row] > 1 and not _at_kink(
-            oracle, point, direction, columns[0], row, given, change
-        ):
+        # Near a singular point, such as log(x) at zero, differences change with their length.
+        shorter = compare(columns, SHORTER)[0][row] / SHORTER if error[row] > 1 else math.nan
+        gap = abs(change[row] - given[row, columns[0]] * direction[columns[0]])
+        steady = (
+            abs(shorter - change[row]) <= STEADY * gap + 4 * NOISE_MARGIN * noise[row] / SHORTER
+        )
+        if steady and not _at_kink(oracle, point, direction, columns[0], row, given, change):
             (j,), name = columns, evaluator.functions[k].name
             whose = (
                 f"row {row - part.start} of the jac of {name}" if k else "jac, the gradient of fun,"

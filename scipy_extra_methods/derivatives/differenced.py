@@ -17,6 +17,7 @@ from .grouped import GroupedDifferences
 from .room import inward
 
 WIDEST_STEP = 0.1  # relative, however noisy the values are
+ONE_SIDED = 30.0  # times the slope on the other side: a steeper one crosses a jump
 
 
 class Differenced:
@@ -58,7 +59,14 @@ class Differenced:
 
     def fill(self, jacobian: Array, point: Point, wanted: Wanted, context: Context) -> None:
         """Put differences into the dense Jacobian of the outputs."""
-        jacobian[context.plan.outputs_of(wanted)] = self.along_axes(point, wanted, context).first
+        first, second = self.along_axes(point, wanted, context)
+        if context.jump and context.plan.central:  # use the side of each stencil that has no jump
+            half = second * context.difference_steps(point.x) / 2
+            small, large = np.sort(np.abs([first - half, first + half]), axis=0)
+            first = np.where(
+                large > ONE_SIDED * small, first - np.sign(first) * np.abs(half), first
+            )
+        jacobian[context.plan.outputs_of(wanted)] = first
         guard = context.guard
         if guard is not None and all_finite(jacobian[1:]) and not all_finite(jacobian[0]):
             self._fill_from_inside(jacobian, point, context)

@@ -12,6 +12,7 @@ ORDER = 4  # differences of this order hold nothing of a smooth function at the 
 # Relative to the variables' scales. Close points keep kinks and fine structure out of the table;
 # wider ones are used only for values that repeat, as rounded ones do.
 SPACINGS = (1e-7, 1e-5, 1e-3)
+LONE = 1e3  # one step in the table that is this many times every other is a jump, and no noise
 
 
 def measure_noise(along: Callable[[Array], Array]) -> Array:
@@ -22,7 +23,7 @@ def measure_noise(along: Callable[[Array], Array]) -> Array:
     noise, unknown = np.zeros(0), np.ones(1, bool)
     for spacing in SPACINGS:
         table = along(spacing * np.arange(1.0, POINTS + 1))
-        squares = np.diff(table, ORDER, axis=0) ** 2
+        squares = np.diff(_without_lone_jump(np.diff(table, axis=0)), ORDER - 1, axis=0) ** 2
         finite = np.isfinite(squares)
         mean = np.where(finite, squares, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
         level = np.sqrt(mean / math.comb(2 * ORDER, ORDER))
@@ -32,3 +33,14 @@ def measure_noise(along: Callable[[Array], Array]) -> Array:
         if not unknown.any():
             break
     return noise
+
+
+def _without_lone_jump(steps: Array) -> Array:
+    """Replace a single outlier among the first differences by their median.
+
+    Values that are constant but for one step are rounded, and that step is their noise.
+    """
+    usual = np.median(steps, axis=0)
+    deviations = np.abs(steps - usual)
+    lone = deviations > LONE * np.sort(deviations, axis=0)[-2]
+    return np.where(lone & (usual != 0), usual, steps)

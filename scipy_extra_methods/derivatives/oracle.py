@@ -150,7 +150,7 @@ class Oracle(ValueOracle):
         abs_gradient, abs_jacobian, abs_x = np.abs(gradient), abs(jacobian), np.abs(x)
         f_noise = max(EPS * (abs(point.f) + float(abs_gradient.dot(abs_x))), context.noise.item(0))
         c_noise = EPS * (abs_jacobian.dot(abs_x) + np.abs(point.c) + problem.constant_terms)
-        if context.measured is not None:
+        if context.is_noisy:
             c_noise = np.maximum(c_noise, self.rows.from_outputs(context.noise))
         return LinearizedPoint(
             *(x, point.f, point.c, point.violation, point.outputs),

@@ -60,7 +60,7 @@ def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeRe
         nfev=evaluator.calls[0],
         njev=oracle.njev,
         maxcv=maxcv,
-        noise=float(run.context.noise[0]),
+        noise=max(float(run.context.noise[0]), run.context.given.noise),
         **own,
         nqp=oracle.qp.count,
         nqp_reused=oracle.qp.reused,

@@ -15,6 +15,7 @@ SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' scales
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
+JUMPS = 10.0  # times the height of a known jump: a greater rise is no jump
 
 # Takes the share of the step and the value that would be enough; returns a point and its value.
 Arc = Callable[[float, float], tuple[Point, float]]
@@ -36,7 +37,7 @@ class Backtracking:
     def __init__(self, oracle: Oracle, longest: float = LONGEST_STEP) -> None:
         self._oracle, self._longest, self._idle = oracle, longest, 0
 
-    def search(self, point: Point, descent: Descent, arc: Arc) -> LinearizedPoint | None:
+    def search(self, point: LinearizedPoint, descent: Descent, arc: Arc) -> LinearizedPoint | None:
         """Return the first acceptable point of an arc, or None if there is none."""
         if self.hopeless(descent):
             return None
@@ -47,6 +48,12 @@ class Backtracking:
             trial, reached = arc(length, enough)
             if not np.count_nonzero(trial.x != point.x):
                 return None
+            if (
+                enough
+                < reached
+                <= min(enough + JUMPS * min(self._oracle.context.jump, abs(value)), ceiling)
+            ):
+                reached -= self._jump_to(trial, point)
             if reached <= enough:
                 if linearized := self._oracle.linearize(trial):
                     self.note(descent, reached)
@@ -56,6 +63,12 @@ class Backtracking:
             if length * reduction <= slack or length * step_norm < EPS:
                 break
         return None
+
+    def _jump_to(self, trial: Point, point: LinearizedPoint) -> float:
+        """Return the change in f that the trapezoid rule on its gradients does not explain."""
+        if (end := self._oracle.linearize(trial)) is None:
+            return 0.0
+        return end.f - point.f - float((point.gradient + end.gradient) @ (end.x - point.x)) / 2
 
     def hopeless(self, descent: Descent) -> bool:
         """Tell whether the step is lost in rounding, leads uphill, or follows many idle ones."""

@@ -66,6 +66,7 @@ class Noise:
 
     levels: Array
     x: Array
+    f: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,20 +78,22 @@ class Context:
     plan: Plan
     guard: Guard | None = None  # the rows beyond which the objective is not called
     measured: Noise | None = None
+    roughness: Noise | None = None  # errors that show only over longer distances
+    jump: float = 0.0  # the height of a jump in f between two of its smooth pieces
 
     @cached_property
     def noise(self) -> Array:
-        """The noise of each output: as measured, and for the objective at least as given."""
-        levels = np.zeros(self.plan.owners.size)
-        if self.measured is not None:
-            levels[:] = self.measured.levels
-        levels[0] = max(levels[0], self.given.noise)
-        return levels
+        """The noise of each output that the run works with.
+
+        The user's figure enters as roughness, and only once the run is stuck without it.
+        """
+        levels = np.zeros(self.plan.owners.size) if self.measured is None else self.measured.levels
+        return levels if self.roughness is None else np.maximum(levels, self.roughness.levels)
 
     @property
     def is_noisy(self) -> bool:
-        """Whether noise was given, or has been measured."""
-        return self.measured is not None or self.given.noise > 0
+        """Whether noise was given, or has been found."""
+        return self.measured is not None or self.roughness is not None or self.given.noise > 0
 
     def noise_differs(self, other: "Context", outputs: Array) -> bool:
         """Tell whether two contexts disagree on the noise in values of this magnitude."""
@@ -105,7 +108,7 @@ class Context:
     def without_noise(self) -> "Context":
         """Return the context with the first differences again, and no measured noise."""
         first = self.with_plan(central=self.given.central, central_step=CENTRAL_STEP)
-        return replace(first, measured=None)
+        return replace(first, measured=None, roughness=None)
 
     def difference_steps(self, x: Array) -> Array:
         """Return the difference step for each variable at x."""

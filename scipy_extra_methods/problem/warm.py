@@ -15,7 +15,6 @@ class WarmStart:
     metric: Any = None  # a dict of arrays; in results of version 0.1 an object with those fields
     multipliers: Array | None = None
     bound_multipliers: Array | None = None
-    path: tuple[Array, ...] = ()  # the latest iterates
     hessians: Array | None = None  # of a direct search's models
 
     def __repr__(self) -> str:

@@ -13,7 +13,6 @@ from ..status import Status, Stop
 from .state import Run
 
 LAST_CALLS = 3  # at the point reported, while they show it to be infeasible
-STORED_ENTRIES = 2**20  # of the path, in a result
 
 
 class Conclusion(NamedTuple):
@@ -97,5 +96,4 @@ def _warm_start(run: Run, stop: Stop) -> WarmStart:
     source = proof if proof and stop.status is Status.CONVERGED else state
     stored.metric, stored.hessians = state.metric.stored() if state.metric else None, state.hessians
     stored.multipliers, stored.bound_multipliers = source.multipliers, source.bound_multipliers
-    stored.path = tuple(run.path)[-STORED_ENTRIES // run.oracle.n :]
     return stored

@@ -1,223 +1,147 @@
 """A step of negative curvature from a stationary point, in directions that the path never took.
 
-A start on a saddle, or one with a symmetry that every step keeps, ends at a point that meets
-the first-order conditions and is no minimum. Lanczos' process on differences of the
-Lagrangian's gradient finds the least curvature among the unexplored directions; only a lower
-value counts as proof.
+A start on a saddle, or one with a symmetry that every step keeps, ends at a point that meets the
+first-order conditions and is no minimum. The least curvature among the unexplored directions comes
+from given Hessians, from values, or from Lanczos' process. Only a lower value counts as proof.
 """
 
+import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dgesdd
 
-from ..arrays import Array, Mask, largest, norm_inf
-from ..derivatives.oracle import Oracle
-from ..derivatives.room import inward
-from ..matrices import SMALL, dense, is_dense, scaled
-from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
-from ..subproblems.cones import unit_rows
+from ..arrays import Array, norm_inf
+from ..matrices import SMALL, dense
+from ..problem.point import Point
 from ..subproblems.convex import WEAK, split_space
-from ..subproblems.nullspace import NullSpace
+from .tangents import THIN, Projector, Tangents, span
 
 PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
-EXPLORED = 1e-5  # a path that is thinner than this in some direction has not explored it
-MAX_PROBES = 10
-
-Projector = Callable[[Array], Array]
+MOST_PRODUCTS = 10  # of the Hessian with a vector
+CLEARLY_POSITIVE = 1e-2  # times the largest curvature, as far as probes of this length can tell
 
 
-def negative_curvature_step(
-    oracle: Oracle,
-    point: LinearizedPoint,
-    weight: float,
-    multipliers: Array,
-    bound_multipliers: Array,
-    path: list[Array],
-) -> Point | None:
-    """Return a nearby point where ``weight * f + multipliers @ c`` is lower, if one is found.
-
-    With weight 0 this is the weighted violation at an infeasible point.
-    """
-    size, rows = point.scale, oracle.rows
-    gradient = weight * point.gradient + multipliers @ point.jacobian
-    of_rows, of_bounds = np.abs(multipliers) * point.row_scale, np.abs(bound_multipliers) * size
-    weak = WEAK * max(
-        largest(of_rows), largest(of_bounds), weight * norm_inf(point.gradient * size)
-    )
-    held = (of_rows > weak) | rows.equality
-    if not weight:
-        held &= point.violation <= EXPLORED * point.row_scale
-    unit = size * (of_bounds <= weak)
-    candidates = _by_hessians(oracle, point, weight, multipliers, unit, held)
+def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
+    """Return a nearby point where the Lagrangian is lower, if one is found."""
+    if not np.count_nonzero(along.unit):
+        return None
+    candidates = _by_hessians(along)
     if candidates is None:
-        directions = _unexplored(oracle, point, unit, held, path)
-        if directions is None:
-            return None
-        candidates = _least_curved(oracle, point, weight, multipliers, unit, *directions)
-
-    def lagrangian(at: Point) -> float:
-        return weight * at.f + float(multipliers @ at.c) if at.f < math.inf else math.inf
-
-    noise = 2 * NOISE_MARGIN * (weight * point.f_noise + np.abs(multipliers) @ point.c_noise)
+        candidates = _by_probes(along, path)
     for length in ESCAPES if candidates else ():
-        moves = [side * length * unit * u for u in candidates for side in (1, -1)]
-        moves = [_allowed(oracle, point, move, held, unit) for move in moves]
-        trials = oracle.evaluate_all([point.x + move for move in moves])
+        trials = along.evaluate(
+            side * length * along.unit * u for u in candidates for side in (1, -1)
+        )
         # What is left of the slope, or of the multipliers' error, explains no such decrease.
-        reductions = [
-            lagrangian(point) - lagrangian(trial) - 2 * abs(gradient @ (trial.x - point.x))
-            for trial in trials
-        ]
-        if max(reductions) > noise + weak * length**2:
-            return trials[int(np.argmax(reductions))]
+        slopes = [abs(along.gradient @ (trial.x - along.point.x)) for trial in trials]
+        decreases = -np.array([*map(along.change, trials)]) - 2 * np.array(slopes)
+        if decreases.max() > along.noise + along.weak * length**2:
+            return trials[int(decreases.argmax())]
     return None
 
 
-def _by_hessians(
-    oracle: Oracle,
-    point: LinearizedPoint,
-    weight: float,
-    multipliers: Array,
-    unit: Array,
-    held: Mask,
-) -> list[Array] | None:
+def _by_hessians(along: Tangents) -> list[Array] | None:
     """Return a direction of negative curvature by the given Hessians, or none; None if in doubt."""
+    oracle, point, unit = along.oracle, along.point, along.unit
     if not oracle.hessians.complete or oracle.n > SMALL**0.5:
         return None
-    along = split_space(
-        np.concatenate((dense(point.jacobian[held]) * unit, np.eye(unit.size)[unit == 0]))
-    )[1]
-    if not len(along):
+    normals = dense(point.jacobian[along.held]) * unit, np.eye(unit.size)[unit == 0]
+    if not len(basis := split_space(np.concatenate(normals))[1]):
         return []
-    hessian = oracle.hessians.of_lagrangian(point.x, multipliers, weight) * unit * unit[:, None]
-    curvatures, vectors = np.linalg.eigh(np.nan_to_num(along @ hessian @ along.T))
+    hessian = oracle.hessians.of_lagrangian(point.x, along.multipliers, along.weight)
+    reduced = basis @ (hessian * unit * unit[:, None]) @ basis.T
+    curvatures, vectors = np.linalg.eigh(np.nan_to_num(reduced))
     if abs(curvatures[0]) <= WEAK * norm_inf(curvatures):
         return None
-    return [vectors[:, 0] @ along] if curvatures[0] < 0 else []
+    return [vectors[:, 0] @ basis] if curvatures[0] < 0 else []
 
 
-def _unexplored(
-    oracle: Oracle, point: LinearizedPoint, unit: Array, held: Mask, path: list[Array]
-) -> tuple[Projector, Array] | None:
-    """Return a projector onto the directions neither barred nor explored, and one of those."""
-    movable = unit > 0
-    room, bound = np.count_nonzero(movable), np.count_nonzero(held)
-    if not room:
-        return None
-    steps = (np.array(path[: len(path) * (len(path) > 1)]).reshape(-1, oracle.n) - point.x) * (
-        movable / point.scale
-    )
-    # A path that ran into a limit says nothing of the curvature away from it.
-    steps *= (point.x > oracle.lower) & (point.x < oracle.upper)
-    touched = held | (point.c > -EXPLORED * point.row_scale)
-    along = _projector(point, unit, held) if bound else None
-    if np.count_nonzero(touched):
-        steps = (
-            along
-            if along and np.count_nonzero(touched) == bound
-            else _projector(point, unit, touched)
-        )(steps)
-    basis = _span(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1))
-    if len(basis) >= room:
-        return None
-
-    def opened(vector: Array) -> Array:
-        vector = vector if along is None else along(vector[None])[0]
-        return vector - basis @ vector @ basis
-
-    direction = opened(np.sin(np.arange(1.0, oracle.n + 1) ** 2) * movable)  # favours no symmetry
-    length = float(np.linalg.norm(direction))
-    return (opened, direction / length) if length > EXPLORED else None
-
-
-def _projector(point: LinearizedPoint, unit: Array, rows: Mask) -> Projector:
-    """Return a map from a stack of directions to their parts along some rows."""
-    normals = scaled(point.jacobian[rows], None, unit)
-    if is_dense(normals) and normals.size <= SMALL:
-        across = _span(unit_rows(normals))
-        return lambda vectors: vectors - vectors @ across.T @ across
-    space = NullSpace(normals)
-    return lambda vectors: np.reshape([space.solve(vector) for vector in vectors], vectors.shape)
-
-
-def _span(vectors: Array) -> Array:
-    if not vectors.size:
-        return vectors
-    _, values, basis, _ = dgesdd(vectors, full_matrices=0)
-    return basis[values > EXPLORED]
-
-
-def _least_curved(
-    oracle: Oracle,
-    point: LinearizedPoint,
-    weight: float,
-    multipliers: Array,
-    unit: Array,
-    opened: Projector,
-    direction: Array,
-) -> list[Array]:
-    """Return directions worth a try; none if the curvature is clearly positive in all."""
-    base = _with_room(oracle, point, unit)
-    if base is None:
+def _by_probes(along: Tangents, path: list[Array]) -> list[Array]:
+    """Return the directions worth a try; none if the curvature is clearly positive in all."""
+    opened, n = _unexplored(along, path), along.oracle.n
+    first = opened(np.sin(np.arange(1.0, n + 1) ** 2)[None])[0]  # it favours no symmetry
+    if (length := np.linalg.norm(first)) <= THIN:
         return []
-    gradient = weight * base.gradient + multipliers @ base.jacobian
-    vectors, products, skewed = [], [], []
-    for _ in range(MAX_PROBES):
-        trial = oracle.evaluate(base.x + PROBE * unit * direction)
-        probe = oracle.linearize(trial) if trial.f < math.inf else None
-        if probe is None:
+    basis = None
+    if along.oracle.context.plan.differenced and n <= SMALL**0.5:
+        basis = span(opened(np.eye(n)))
+    if basis is not None and len(basis) * (len(basis) + 3) / 2 <= MOST_PRODUCTS * (n + 1):
+        reduced, cubic = _from_values(along, basis)
+    else:
+        basis, reduced, cubic = _from_gradients(along, opened, first / length)
+    if not len(basis):
+        return []
+    curvatures, mixes = np.linalg.eigh(reduced + reduced.T)
+    positive = curvatures[0] > CLEARLY_POSITIVE * curvatures[-1] > 0
+    return [mixes[:, 0] @ basis] * (not positive) + list(basis[cubic])
+
+
+def _unexplored(along: Tangents, path: list[Array]) -> Projector:
+    """Return the projection onto the tangent directions in which the path has no extent."""
+    point, oracle, movable, project = along.point, along.oracle, along.unit > 0, along.projector()
+    steps = (np.array(path).reshape(-1, oracle.n) - point.x) * (movable / point.scale)
+    # A path that ran into a weakly active limit says nothing of the curvature away from it.
+    weak_rows = ~along.held & (point.c > -THIN * point.row_scale)
+    weak_bounds = movable & ((point.x <= oracle.lower) | (point.x >= oracle.upper))
+    if np.count_nonzero(weak_rows) or np.count_nonzero(weak_bounds):
+        steps = steps[:0]
+    basis = span(project(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)))
+
+    def opened(vectors: Array) -> Array:
+        vectors = project(vectors * movable)
+        return vectors - vectors @ basis.T @ basis
+
+    return opened
+
+
+def _from_values(along: Tangents, basis: Array) -> tuple[Array, Array]:
+    """Fit the reduced Hessian to k (k + 3) / 2 values; mark directions where a cubic term leads."""
+    k, point = len(basis), along.point
+    pairs = [basis[i] + basis[j] for i, j in itertools.combinations(range(k), 2)]
+    # The curvature must stand above the noise.
+    length = min(
+        max(PROBE, 10 * math.sqrt(along.noise / (point.f_scale + abs(point.f) or 1))), ESCAPES[0]
+    )
+    trials = along.evaluate(length * along.unit * u for u in (*basis, *-basis, *pairs))
+    moves = np.array([trial.x for trial in trials]) - point.x
+    rises = np.array([*map(along.change, trials)]) - moves @ along.gradient
+    known, z = np.isfinite(rises), moves / point.scale @ basis.T / length
+    rows, columns = np.triu_indices(k)
+    reduced = np.zeros((k, k))
+    reduced[rows, columns] = np.linalg.lstsq(
+        (z[:, rows] * z[:, columns])[known], rises[known], 1e-9
+    )[0]
+    return reduced, np.minimum(rises[:k], rises[k : 2 * k]) < -along.noise
+
+
+def _from_gradients(
+    along: Tangents, opened: Projector, direction: Array
+) -> tuple[Array, Array, Array]:
+    """Run Lanczos' process on differences of the gradient; mark where a cubic term leads."""
+    oracle, point, unit = along.oracle, along.point, along.unit
+    vectors, products, cubic = [], [], []
+    for _ in range(MOST_PRODUCTS):
+        # At a weakly active limit only one side is open, and perhaps only in part.
+        (trial,) = along.evaluate([PROBE * unit * direction])
+        if norm_inf((trial.x - point.x) / point.scale - PROBE * direction) > PROBE / 10:
+            (other,) = along.evaluate([-PROBE * unit * direction])
+            trial = max(trial, other, key=lambda p: norm_inf((p.x - point.x) / point.scale))
+        move = trial.x - point.x
+        if trial.f == math.inf or not move.any() or (probe := oracle.linearize(trial)) is None:
             break
-        move = probe.x - base.x
-        change = weight * probe.gradient + multipliers @ probe.jacobian - gradient
-        rise = weight * (probe.f - base.f) + multipliers @ (probe.c - base.c) - gradient @ move
-        if abs(change @ move - 2 * rise) > 0.2 * abs(rise):  # a cubic term leads, as in x**3
-            skewed.append(direction)
-        vectors.append(direction)
-        products.append(change * unit / PROBE)
-        direction, tried = opened(products[-1]), np.array(vectors)
-        for _ in range(2):
-            direction = direction - tried @ direction @ tried
-        if (length := np.linalg.norm(direction)) <= 1e-3 * np.linalg.norm(products[-1]):
+        length = float(np.linalg.norm(move / point.scale))
+        change, rise = (
+            along.gradient_at(probe) - along.gradient,
+            along.change(probe) - along.gradient @ move,
+        )
+        vectors.append(move / point.scale / length)
+        products.append(change * unit / length)
+        cubic.append(abs(change @ move - 2 * rise) > 0.2 * abs(rise) + along.noise)  # as in x**3
+        direction, tried = opened(products[-1][None])[0], span(np.array(vectors))
+        direction = direction - tried @ direction @ tried
+        if (length := float(np.linalg.norm(direction))) <= PROBE * np.linalg.norm(products[-1]):
             break
         direction = direction / length
-    if not vectors:
-        return []
-    reduced = np.array(vectors) @ np.array(products).T
-    curvatures, mixes = np.linalg.eigh(reduced + reduced.T)
-    if not skewed and curvatures[0] > 1e-2 * curvatures[-1] > 0:
-        return []
-    return [mixes[:, 0] @ np.array(vectors), *skewed[: len(vectors) > 1]]
-
-
-def _with_room(oracle: Oracle, point: LinearizedPoint, unit: Array) -> LinearizedPoint | None:
-    """Return the point, or a neighbour from which a probe meets no bound and no guarded row."""
-    room = PROBE * unit
-    x = np.minimum(np.maximum(point.x, oracle.lower + room), oracle.upper - room)
-    if oracle.context.guard:
-        x = x + inward(oracle, point.x, point.c, point.jacobian, 2 * room * oracle.n**0.5)
-    if not np.count_nonzero(x != point.x):
-        return point
-    base = oracle.evaluate(x)
-    return oracle.linearize(base) if base.f < math.inf else None
-
-
-def _allowed(
-    oracle: Oracle, point: LinearizedPoint, move: Array, held: Array, unit: Array
-) -> Array:
-    """Return the nearest move that keeps the bounds, and the rows to first order."""
-    lower, upper = (oracle.lower - point.x) * (unit > 0), (oracle.upper - point.x) * (unit > 0)
-    lower, upper = np.nan_to_num(lower, neginf=-np.inf), np.nan_to_num(upper, posinf=np.inf)
-    move = np.minimum(np.maximum(move, lower), upper)
-    binding = held | (point.violation <= EXPLORED * point.row_scale)
-    normals, exact = point.jacobian[binding], held[binding]
-    limits = np.where(exact, 0.0, np.maximum(-point.c[binding], 0.0))
-    excess = normals @ move - limits
-    if (
-        np.where(exact, np.abs(excess), excess) <= 1e-3 * EXPLORED * point.row_scale[binding]
-    ).all():
-        return move
-    nearest = oracle.qp.project(move, normals, limits, exact, (lower, upper), point.scale)
-    return 0 * move if nearest is None else nearest.x
+    basis = np.reshape(vectors, (-1, oracle.n))
+    return basis, basis @ np.reshape(products, basis.shape).T, np.array(cubic, bool)

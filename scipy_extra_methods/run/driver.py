@@ -1,7 +1,5 @@
 """The one loop around every method."""
 
-from collections import deque
-
 import numpy as np
 
 from ..arrays import norm_inf
@@ -12,6 +10,7 @@ from ..problem.point import LinearizedPoint, Point
 from ..problem.scale import BLOCK, MANY, SIMILAR, evened
 from ..status import Status, Stop
 from ..termination.evidence import Event
+from ..termination.shapes import ROUGHEST
 from ..termination.stationarity import may_be_stationary
 from .monitor import Monitor
 from .start import first_point
@@ -65,9 +64,13 @@ class _Watch:
     def __init__(self, run: Run) -> None:
         self._run, self._calls = run, run.oracle.evaluator.calls
         self._last_stride = self._calls[0]
-        # Short steps are a reason to stop only if another method could take over.
-        hidden = run.algorithm.nonsmooth and run.oracle.tracer.opaque
-        self._recent: deque[Point] = deque(maxlen=PATIENCE if hidden else 0)
+        # Short steps are a reason to stop only if another method could take over, or at jumps.
+        hidden = run.algorithm.nonsmooth and (
+            not run.asked.capabilities.kinks or run.oracle.tracer.opaque
+        )
+        watched = run.context.jump or (hidden and not run.settings.textbook)
+        self._patience = PATIENCE if watched else 0
+        self._anchor = run.nit, run.restarted_at  # where the last stretch of iterations began
         n, scale = run.oracle.n, run.context.scale
         self._blocks = n > MANY and not (scale.given or run.oracle.hessians.complete)
 
@@ -79,15 +82,22 @@ class _Watch:
             crawls = self._calls[0] - self._last_stride > PATIENCE * run.oracle.n
             return Event.STALL if step.exhausted else Event.CRAWL if crawls else Event.STEP
         assert isinstance(step, Iterate)
-        if may_be_stationary(step, run.f_scale, run.settings.tol):
-            return Event.CANDIDATE
-        point, recent = step.point, self._recent
-        recent.append(point)
-        if len(recent) == PATIENCE and not (step.mixture and step.mixture.spread.any()):
-            short = norm_inf((recent[0].x - point.x) / point.scale) < SHORT_STEPS
-            if short and norm_inf(step.residual() * point.scale) > SHORT_STEPS * run.f_scale:
-                return Event.CRAWL
-        return Event.STEP
+        point, crawls = step.point, False
+        if self._patience and run.nit >= self._anchor[0] + self._patience:
+            crawls = norm_inf((self._anchor[1].x - point.x) / point.scale) < SHORT_STEPS
+            # Across jumps f may rise, and steps may go round in a circle.
+            if run.context.jump and not run.tolerances.improves(
+                point, self._anchor[1], ROUGHEST * abs(point.f)
+            ):
+                return Event.STALL
+            self._anchor, self._patience = (run.nit, point), self._patience * (1 + crawls)
+        if crawls and not (step.mixture and step.mixture.spread.any()):
+            return Event.CRAWL
+        return (
+            Event.CANDIDATE
+            if may_be_stationary(step, run.f_scale, run.settings.tol)
+            else Event.STEP
+        )
 
     def has_outgrown(self, point: Point) -> bool:
         """Tell whether a variable is past the horizon, or a block of them far above its scale."""

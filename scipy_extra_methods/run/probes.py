@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ..arrays import TINY, norm_inf
 from ..derivatives.oracle import Oracle
 from ..derivatives.room import open_direction
@@ -11,6 +13,7 @@ from ..methods.direct.poll import Poll
 from ..problem.point import LinearizedPoint
 from ..termination.evidence import Evidence
 from ..termination.feasibility import conflict_at
+from ..termination.shapes import PROFILE
 from ..termination.stationarity import CHECK, CLOSEST
 from .state import Outcome, Run
 
@@ -43,6 +46,19 @@ def longer_step(run: Run, evidence: Evidence) -> Outcome:
     move = CHECK * open_direction(run.oracle, point, CHECK)
     ends = [point.x + move, point.x - move][: 1 + evidence.on_kink]
     return replace(evidence, trials=tuple(run.oracle.evaluate_all(ends)))
+
+
+def second_differences(run: Run, evidence: Evidence) -> Outcome:
+    """Evaluate both ways along one line, at lengths that grow tenfold."""
+    assert evidence.iterate is not None
+    oracle, point, unit = run.oracle, evidence.iterate.point, evidence.scale.unit
+    direction = unit * oracle.rng.uniform(0.5, 1.0, oracle.n) * oracle.rng.choice((-1, 1), oracle.n)
+    direction *= np.minimum(point.x - oracle.lower, oracle.upper - point.x) > PROFILE[-1] * unit
+    trials = oracle.evaluate_all(
+        [point.x + side * t * direction for side in (1, -1) for t in PROFILE]
+    )
+    ahead, behind = np.split(np.array([trial.outputs for trial in trials]), 2)
+    return replace(evidence, profile=ahead + behind - 2 * point.outputs)
 
 
 def across_rows(run: Run, evidence: Evidence) -> Outcome:

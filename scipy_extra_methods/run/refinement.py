@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ..arrays import Array
 from ..derivatives.checks import find_wrong_derivatives, seem_right
 from ..derivatives.noise import measure_noise
 from ..derivatives.room import Line, line_from
@@ -9,10 +12,11 @@ from ..methods.direct import noise
 from ..methods.direct.poll import Poll
 from ..methods.protocol import NoiseSuspected
 from ..problem.context import VISIBLE, Noise
-from ..problem.point import LinearizedPoint, Point
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.rows import Guard
 from ..status import Status, Stop
 from ..termination.evidence import Evidence
+from ..termination.shapes import jumps
 from .restarts import cold_start, warm_start
 from .state import Outcome, Resume, Run
 
@@ -60,6 +64,36 @@ def fit_to_noise(run: Run, evidence: Evidence) -> Outcome:
         iterate = replace(iterate, point=again)
         evidence = replace(evidence, point=again, iterate=iterate, tolerances=run.tolerances)
     return replace(evidence, context=run.context)
+
+
+def look_past_jumps(run: Run, evidence: Evidence) -> Outcome:
+    """Have the line search judge steps by their gradients where a jump spoils the values."""
+    run.context = replace(run.context.with_plan(central=True), jump=float(jumps(evidence)[0]))
+    return cold_start(run, evidence.point)
+
+
+def take_jumps_for_noise(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with the height of the jumps as the least noise."""
+    return _with_roughness(run, evidence, jumps(evidence))
+
+
+def take_given_noise(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with the noise that the user gave, though less was measured."""
+    return _with_roughness(
+        run, evidence, np.eye(1, run.context.noise.size)[0] * run.context.given.noise
+    )
+
+
+def _with_roughness(run: Run, evidence: Evidence, levels: Array) -> Outcome:
+    point = evidence.point
+    context = replace(
+        run.context, roughness=Noise(np.maximum(levels, run.context.noise), point.x, point.f)
+    )
+    if not evidence.polled:
+        context = run.oracle.differenced.fitted_to_noise(point, context.with_plan(central=True))
+    run.context = context
+    run.forget_derivatives()
+    return (warm_start if evidence.polled else cold_start)(run, evidence.point)
 
 
 def check_derivatives(run: Run, evidence: Evidence) -> Outcome:
@@ -116,5 +150,7 @@ def refine_grids(run: Run, evidence: Evidence) -> Outcome:
 def _measure(run: Run, point: Point, line: Line) -> bool:
     """Measure the noise along a line from a point; tell whether it has changed much."""
     before, levels = run.context, measure_noise(line)
-    run.context = replace(before, measured=Noise(levels, point.x))
+    rough = before.roughness  # it is forgotten once f has decreased by much more than that
+    rough = rough if rough and point.f > rough.f - NOISE_MARGIN**2 * rough.levels[0] else None
+    run.context = replace(before, measured=Noise(levels, point.x, point.f), roughness=rough)
     return run.context.noise_differs(before, point.outputs)

@@ -5,13 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import norm_inf
+from ..methods.bundle import bundle_fits
 from ..methods.direct.poll import Poll
+from ..methods.iterate import Iterate
 from ..problem.point import LinearizedPoint, Point
 from ..termination.divergence import DIVERGED, OUTGROWN
 from ..termination.evidence import Evidence
 from ..termination.feasibility import may_follow
+from ..termination.stationarity import NEARBY, value_tolerance
 from .curvature import negative_curvature_step
-from .state import Outcome, Restart, Run
+from .state import MOST_GROUPS, Outcome, Restart, Run
+from .tangents import Tangents
 
 
 def cold_start(run: Run, point: Point | None) -> Restart | None:
@@ -58,9 +63,35 @@ def past_saddle(run: Run, evidence: Evidence) -> Outcome:
     if (iterate := evidence.iterate) is None:
         assert run.examination is not None
         return cold_start(run, run.examination.negative_curvature_step())
-    multipliers = iterate.multipliers, iterate.bound_multipliers
-    step = negative_curvature_step(run.oracle, iterate.point, 1.0, *multipliers, list(run.path))
-    return cold_start(run, step)
+    return cold_start(run, negative_curvature_step(tangents(run, iterate), list(run.path)))
+
+
+def past_noise(run: Run, evidence: Evidence) -> Outcome:
+    """Poll down the residual and down its largest entries, and restart at a lower value.
+
+    The test has excused the residual on the grounds of noise and curvature, which are estimates.
+    """
+    assert evidence.iterate is not None
+    along, point = tangents(run, evidence.iterate), evidence.iterate.point
+    downhill = -along.projector()((along.gradient * along.unit)[None])[0]
+    entries = np.argsort(-np.abs(downhill))[: MOST_GROUPS * evidence.noisy]
+    directions = [downhill, *(downhill * (np.arange(downhill.size) == j) for j in entries)]
+    margin = along.noise + value_tolerance(point, evidence.scale, run.settings.tol)
+    # Each move is so long that the slope alone would give several times the margin.
+    slopes = [abs(along.gradient @ (u * along.unit)) for u in directions]
+    moves = [
+        u * along.unit * min(factor * margin / slope, NEARBY / norm_inf(u))
+        for u, slope in zip(directions, slopes, strict=True)
+        if slope * NEARBY > margin * norm_inf(u)
+        for factor in (4, 40)
+    ]
+    best = min(along.evaluate(moves), key=along.change, default=None)
+    return cold_start(run, best) if best and along.change(best) < -margin else None
+
+
+def tangents(run: Run, iterate: Iterate) -> Tangents:
+    """Return the Lagrangian along the active set of an iterate."""
+    return Tangents(run.oracle, iterate.point, 1.0, iterate.multipliers, iterate.bound_multipliers)
 
 
 def past_violation_saddle(run: Run, evidence: Evidence) -> Outcome:
@@ -68,8 +99,8 @@ def past_violation_saddle(run: Run, evidence: Evidence) -> Outcome:
     point, conflict = evidence.point, evidence.conflict
     assert isinstance(point, LinearizedPoint)
     assert conflict is not None
-    step = negative_curvature_step(run.oracle, point, 0.0, conflict.multipliers, 0 * point.x, [])
-    return cold_start(run, step)
+    along = Tangents(run.oracle, point, 0.0, conflict.multipliers, 0 * point.x)
+    return cold_start(run, negative_curvature_step(along, []))
 
 
 def on_linear_rows(run: Run, evidence: Evidence) -> Outcome:
@@ -88,10 +119,14 @@ def with_wider_search(run: Run, evidence: Evidence) -> Outcome:
 
 def hand_over(run: Run, evidence: Evidence) -> Outcome:
     """Go on with the method for kinks that cannot be seen."""
-    if run.algorithm.nonsmooth is None:
+    point, rows = evidence.point, run.problem.rows
+    if run.algorithm.nonsmooth is None or not bundle_fits(
+        point.x.size, rows.count - rows.linear_count
+    ):
         return None
     run.algorithm = run.algorithm.nonsmooth
-    run.context = run.context.without_noise().with_plan(traced=False)  # the noise was the kink
+    # The noise was the kink, and a central stencil would reach across it.
+    run.context = run.context.without_noise().with_plan(traced=False, central=False)
     run.remarks.append("Nearby gradients stood in for the pieces of unseen kinks.")
     run.restarts.clear()
     return cold_start(run, evidence.point)

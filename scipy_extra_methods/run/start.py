@@ -122,7 +122,6 @@ def _first_state(run: Run) -> State:
         return State()
     metric, can = None, run.algorithm.capabilities
     if can.derivatives and not (can.hessians and run.oracle.hessians.given):
-        run.path.extend(warm.path)
         metric = None if warm.metric is None else DampedBFGS.restored(warm.metric)
     return State(metric, warm.multipliers, warm.bound_multipliers, warm.hessians)
 

@@ -23,6 +23,7 @@ from ..termination.evidence import Event, Evidence
 from ..termination.feasibility import Tolerances, best_of
 
 NEIGHBOURS = 12  # points whose derivatives are kept
+MOST_GROUPS = 20  # variables, or groups of them, that a probe takes one by one
 PATH = 100  # points whose positions are kept
 
 
@@ -97,7 +98,10 @@ class Run:
     def begin_at(self, point: Point) -> None:
         """Note the first iterate, from which growth is measured."""
         scale = np.maximum(self.context.scale.for_steps(point.x), np.maximum(np.abs(point.x), 1))
-        self.origin, self.horizon = Origin(point, scale), OUTGROWN * scale
+        self.origin, self.horizon = (
+            Origin(point, scale, self.context.scale.for_tests(point.x)),
+            OUTGROWN * scale,
+        )
         self.point = self.restarted_at = point
 
     def observe(self, latest: Progress) -> None:

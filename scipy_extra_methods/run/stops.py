@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Indices
-from ..methods.quasidifferentiable.direction import MOST_CHOICES
+from ..methods.kinked.direction import MOST_CHOICES
 from ..status import Status, Stop
 from ..termination.divergence import OUTGROWN
 from ..termination.evidence import Evidence

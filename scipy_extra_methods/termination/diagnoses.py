@@ -4,9 +4,10 @@ import numpy as np
 
 from ..arrays import largest, norm_inf
 from ..methods.protocol import FirstSlopes, NoiseSuspected
+from ..problem.context import SIGNIFICANT
 from ..problem.point import NOISE_MARGIN, LinearizedPoint
-from ..problem.scale import OFFSET
-from . import stationarity
+from ..problem.scale import MANY, OFFSET
+from . import shapes, stationarity
 from .divergence import DIVERGED, has_diverged
 from .evidence import Event, Evidence, diagnosis
 from .stationarity import CHECK, FLOOR
@@ -106,6 +107,15 @@ def start_too_large(e: Evidence) -> object:
     return estimated and (scale.typical > COARSEST**2 * scale.for_tests(e.point.x)).any()
 
 
+@diagnosis("The functions may be singular at a bound")
+def singular_bound_suspected(e: Evidence) -> object:
+    measured = e.context.measured
+    troubled = (
+        e.iterate and measured and e.point.is_at(measured.x) and (e.noisy or not e.stationary)
+    )
+    return troubled and not e.sampled and _scale_is_estimated(e) and shapes.near_bounds(e).any()
+
+
 @diagnosis("A poll has ended, and its models have not been examined")
 def poll_unexamined(e: Evidence) -> object:
     return e.polled
@@ -113,7 +123,11 @@ def poll_unexamined(e: Evidence) -> object:
 
 @diagnosis("The method has stalled on differenced derivatives")
 def stalled_on_differences(e: Evidence) -> object:
-    return e.stalled and e.smooth and e.context.plan.differenced
+    if not (e.smooth and e.context.plan.differenced):
+        return False
+    return (e.stalled and (e.context.is_noisy or not e.stationary)) or (
+        e.event is Event.CRAWL and not e.context.plan.central
+    )
 
 
 @diagnosis("A stall may be explained by curvature that has not been seen")
@@ -138,9 +152,9 @@ def coarse_differences(e: Evidence) -> object:
     if not (_rests_on_differences(e) and e.iterate):
         return False
     central = e.context.plan.central
-    return e.context.measured or stationarity.differences_are_coarse(
-        e.iterate, e.scale, e.settings.tol, central
-    )
+    if e.context.measured:
+        return not e.point.is_at(e.context.measured.x)
+    return stationarity.differences_are_coarse(e.iterate, e.scale, e.settings.tol, central)
 
 
 @diagnosis("A first-order model has not been checked against a longer step")
@@ -161,7 +175,7 @@ def differences_refuted(e: Evidence) -> object:
     if flat and trial.f == e.point.f and any(p.f != e.point.f for p in e.neighbours):
         return True
     curvature = np.maximum(scale.gradient, FLOOR * scale.lagrangian / scale.unit)
-    return stationarity.mispredicts(iterate, trial, curvature, 1e-2)
+    return stationarity.mispredicts(iterate, trial, curvature)
 
 
 @diagnosis("A solution rests on given derivatives")
@@ -186,6 +200,17 @@ def degeneracy_unchecked(e: Evidence) -> object:
 @diagnosis("Too many combinations of concave pieces meet at the point")
 def too_many_pieces(e: Evidence) -> object:
     return e.solved and e.iterate and e.iterate.mixture and not e.iterate.mixture.examined
+
+
+@diagnosis("A tiny scale may hide a decrease")
+def tiny_scale_suspected(e: Evidence) -> object:
+    tested = e.smooth or (e.findings and not e.findings.kinked)
+    return e.solved and tested and _scale_is_estimated(e) and shapes.unresolved(e).any()
+
+
+@diagnosis("The residual is excused by estimates of the noise and the curvature")
+def residual_excused(e: Evidence) -> object:
+    return e.solved and e.smooth and (e.stalled or e.noisy) and not e.settings.textbook
 
 
 @diagnosis("A stationary point may be a saddle")
@@ -238,6 +263,37 @@ def derivatives_suspected(e: Evidence) -> object:
     return e.stalled and e.smooth and e.context.plan.exact and not e.solved
 
 
+@diagnosis("The shape of the functions has not been looked at")
+def shape_unknown(e: Evidence) -> object:
+    return e.iterate and not (e.solved or e.sampled or e.settings.textbook)
+
+
+@diagnosis("A jump in the objective bars the way")
+def at_jump(e: Evidence) -> object:
+    higher = e.profile is not None and shapes.jumps(e)[0] > SIGNIFICANT * e.context.jump
+    return higher and shapes.jumps_are_small(e, beside_progress=True)
+
+
+@diagnosis("The jumps are small, as those of an inner solver are")
+def rough(e: Evidence) -> object:
+    return e.profile is not None and shapes.jumps(e).any() and shapes.jumps_are_small(e, False)
+
+
+@diagnosis("The functions have a kink that the method cannot see")
+def kinked(e: Evidence) -> object:
+    return e.profile is not None and shapes.has_kink(e) and not shapes.is_noisy(e)
+
+
+@diagnosis("The method crawls over smooth functions")
+def crawls_smoothly(e: Evidence) -> object:
+    return e.event is Event.CRAWL and e.iterate
+
+
+@diagnosis("The noise that the user gave may explain the stall")
+def noise_given(e: Evidence) -> object:
+    return not e.solved and e.context.given.noise > e.context.noise[0]
+
+
 @diagnosis("A poor metric or poor penalty weights may have stalled the method")
 def stalled_after_progress(e: Evidence) -> object:
     return e.stalled and e.iterate and not (e.stationary or e.point.is_at(e.restarted_at.x))
@@ -255,7 +311,11 @@ def poll_unconfirmed(e: Evidence) -> object:
 
 @diagnosis("The functions may have a kink that the method cannot see")
 def kink_suspected(e: Evidence) -> object:
-    return e.iterate and not (e.solved or e.settings.textbook)
+    # Without a sign of one, the attempt is made only where it is cheap and could help.
+    linear_violated = (e.point.violation > e.tolerances.accepted)[e.problem.rows.linear].any()
+    if e.point.x.size > MANY or linear_violated:
+        return False
+    return e.profile is not None and not (shapes.jumps(e).any() or shapes.is_noisy(e))
 
 
 # Failures
@@ -297,4 +357,4 @@ def _scale_is_estimated(e: Evidence) -> bool:
 
 
 def _rests_on_differences(e: Evidence) -> bool:
-    return bool(not e.stalled and e.smooth and e.stationary and e.context.plan.differenced)
+    return bool(e.smooth and e.stationary and e.context.plan.differenced)

@@ -15,10 +15,11 @@ NEARLY_FEASIBLE = 1e-6  # of a row's scale
 
 
 class Origin(NamedTuple):
-    """The first iterate, and max(|x|, its scale, 1) there."""
+    """The first iterate, max(|x|, its scale, 1) there, and the scale itself."""
 
     point: Point
     scale: Array
+    typical: Array
 
     def growth(self, point: Point) -> Array:
         """Return each variable as a multiple of its scale at the start."""

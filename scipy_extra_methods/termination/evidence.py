@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
+from ..arrays import EPS, Array
 from ..methods.direct.examination import Findings
 from ..methods.iterate import Iterate
 from ..methods.protocol import Request
-from ..problem.context import Context
+from ..problem.context import VISIBLE, Context
 from ..problem.point import LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..settings import Settings
@@ -52,6 +53,7 @@ class Evidence:
     secant: float = 0.0  # the slope of f to a nearby point
     trials: tuple[Point, ...] = ()  # short steps that check the first-order model
     row_curvature: float = 0.0  # of the rows, with their multipliers, along the gradient of f
+    profile: Array | None = None  # second differences of the outputs, at growing lengths
     findings: Findings | None = None  # around the centre of a poll
     best: Point | None = None  # of all the points evaluated
     conflict: Conflict | None = None
@@ -76,6 +78,15 @@ class Evidence:
     def feasible(self) -> bool:
         """Whether the point is feasible, strictly so while the method can still take steps."""
         return self.tolerances.hold(self.point, strict=not self.stuck)
+
+    @cached_property
+    def noisy(self) -> bool:
+        """Whether the errors allowed for at the point are more than a long sum's rounding."""
+        point, rounding = self.point, VISIBLE * EPS
+        if not (self.context.is_noisy and isinstance(point, LinearizedPoint)):
+            return False
+        of_rows = (point.c_noise > rounding * (point.row_scale + self.problem.constant_terms)).any()
+        return bool(of_rows or point.f_noise > rounding * max(abs(point.f), point.f_scale))
 
     @cached_property
     def on_kink(self) -> bool:
@@ -118,9 +129,7 @@ class Evidence:
         if not self.stationary or self.iterate is None:
             return self.stationary
         if self.on_kink:
-            return not any(
-                stationarity.mispredicts(self.iterate, t, 0.0, 1e-2) for t in self.trials
-            )
+            return not any(stationarity.mispredicts(self.iterate, t, 0.0) for t in self.trials)
         return not self.row_curvature > stationarity.DEGENERATE * self.scale.objective > 0
 
 

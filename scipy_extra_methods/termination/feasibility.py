@@ -16,6 +16,7 @@ from ..subproblems.qp import QP, QPSolver
 
 NOISIEST = 1e-4  # of a row's scale; no noise excuses a larger violation
 PROGRESS = 1e-6  # relative; a smaller decrease of f, or its square root in the violation, is none
+REMOVABLE = 0.1  # of the violations, by a step of one scale: with more, the point is not stationary
 REACH = 10.0  # rows conflict if their linearisations do within this many scales of the variables
 
 
@@ -125,7 +126,10 @@ class Conflict(NamedTuple):
 def conflict_at(
     problem: Problem, point: LinearizedPoint, tolerances: Tolerances, solver: QPSolver
 ) -> Conflict | None:
-    """Minimise the linearised l1 violation near a point; return the rows that stay violated."""
+    """Minimise the linearised l1 violation near a point; return the rows that stay violated.
+
+    There is a conflict only at a stationary point, where no step reduces all violations at once.
+    """
     rows, variables = problem.rows, problem.variables
     # At these weights only a step of over REACH scales is not worth taking.
     penalty = REACH**2 / (point.row_scale + point.violation + TINY)
@@ -139,4 +143,22 @@ def conflict_at(
     if not (solution.violated(rows.equality) & (left > tolerances.accepted)).any():
         return None
     involved = np.abs(solution.multipliers) > 1e-3 * penalty
+    local = not rows.linear[involved].all()  # linear rows that conflict do so everywhere
+    if local and _removable_share(problem, point, tolerances, solver) > REMOVABLE:
+        return None
     return Conflict(np.flatnonzero(involved), solution.multipliers)
+
+
+def _removable_share(
+    problem: Problem, point: LinearizedPoint, tolerances: Tolerances, solver: QPSolver
+) -> float:
+    """Return the largest share of every linearised violation that a step of one scale removes."""
+    rows, variables, n = problem.rows, problem.variables, point.x.size
+    lower = np.maximum(variables.lower - point.x, -point.scale)
+    upper = np.minimum(variables.upper - point.x, point.scale)
+    model = diagonal_matrix(1e-4 / (n * point.scale**2)), np.zeros(n)  # it picks one LP solution
+    qp = QP(*model, point.jacobian, -point.c, rows.equality, lower, upper)
+    qp.limit_error = tolerances.accepted
+    excess = np.where(rows.equality, point.c, point.violation)
+    least = solver.solve(qp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
+    return 0.0 if least is None else 1 - float(least.x[n])

@@ -18,6 +18,7 @@ from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 NEARBY = 0.5  # points further off say nothing about this one
 CLOSEST = 1e-2  # closer points count as this far, or a kink would look like huge curvature
 CHECK = 1e-5  # a step that is long beside a difference step, and short enough to be linear
+MISPREDICTED = 1e-2  # of the first-order change over such a step
 
 STALLED_TOL = 1e-5  # stands in for `tol` when the method can do no better
 FLOOR = 1e-2  # no variable is held to less than this share of the Lagrangian's variation
@@ -62,6 +63,11 @@ def may_be_stationary(iterate: Iterate, f_scale: float, tol: float) -> bool:
     return not (f_scale and iterate.decrease > allowed)
 
 
+def value_tolerance(point: Point, scale: KKTScale, tol: float) -> float:
+    """Return the decrease in f that is not worth another step."""
+    return tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian)
+
+
 def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) -> bool:
     """Tell whether an iterate meets the first-order conditions to `tol`.
 
@@ -72,8 +78,9 @@ def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) 
         return True
     zero = SLACK * tol**2 * min(scale.lagrangian, scale.objective)  # a smaller f counts as zero
     tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
-    enough = tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian) + noise
-    if iterate.decrease > enough:
+    enough = value_tolerance(point, scale, tol) + noise
+    # After a stall the metric's prediction has proved wrong, and only complementarity counts.
+    if (weights @ np.abs(point.c) / NOISE_MARGIN if stalled else iterate.decrease) > enough:
         return False
     steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
     entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)
@@ -128,17 +135,21 @@ def differences_are_coarse(iterate: Iterate, scale: KKTScale, tol: float, centra
     return bool(scale.lagrangian and np.count_nonzero(coarse))
 
 
-def mispredicts(iterate: Iterate, trial: Point, curvature: Array | float, share: float) -> bool:
+def mispredicts(iterate: Iterate, trial: Point, curvature: Array | float) -> bool:
     """Tell whether the values after a short step differ from the first-order model's.
 
-    They may differ by the noise, and by a `share` of the model's terms and of the `curvature`.
+    They may differ by the noise, a share of the model's terms, and the second-order term that the
+    `curvature` gives. A kink or a pole swells that estimate by 1 / CLOSEST, and must not pass.
     """
     point, weights = iterate.point, np.append(1.0, np.abs(iterate.multipliers))
     move = trial.x - point.x
     predicted = np.append(point.gradient @ move, point.jacobian @ move)
-    terms = (np.abs(point.gradient) + weights[1:] @ abs(point.jacobian) + curvature) @ np.abs(move)
+    terms = (np.abs(point.gradient) + weights[1:] @ abs(point.jacobian)) @ np.abs(move)
     if point.kinks is not None:
         added = point.kinks.effects @ point.kinks.excess(move)
         predicted, terms = predicted + added, terms + weights @ np.abs(added)
     error = weights @ np.abs(trial.values() - point.values() - predicted)
-    return not error <= share * terms + NOISE_MARGIN * point.noise(weights[1:])
+    second_order = SLACK * CHECK * np.sum(curvature * np.abs(move))
+    return not error <= MISPREDICTED * terms + second_order + NOISE_MARGIN * point.noise(
+        weights[1:]
+    )

@@ -19,6 +19,7 @@ from scipy_extra_methods.run.table import TABLE
 from scipy_extra_methods.termination import diagnoses
 from scipy_extra_methods.termination.evidence import Diagnosis, Event
 from scipy_extra_methods.termination.feasibility import Conflict
+from scipy_extra_methods.termination.shapes import PROFILE
 
 STEP, CANDIDATE, STALL, CRAWL = Event
 SOLUTION, ASIDE, OUTSIDE = [1.0, 0.0], [0.5, 0.5], [3.0, 0.0]
@@ -39,7 +40,8 @@ def at(x, event=CANDIDATE, **changes):
     jac = take("jac", lambda x: 2 * (x - [2, 0]))
     rows = [take("row", LinearConstraint([1, 0], ub=1)), *take("more", [])]
     fun = lambda x: calls.append(x) or plain(x)
-    model = translate(fun, take("x0", [0.5, 1]), (), (jac, None, None), None, rows)
+    x0, bounds = take("x0", [0.5, 1]), take("bounds", None)
+    model = translate(fun, x0, (), (jac, None, None), bounds, rows)
     settings = sqp._settings(**take("options", {}))
     evaluator = Evaluator(model, Gateway(len(model.functions), settings, None, None))
     run = open_run(model, settings, sqp._algorithm, evaluator)
@@ -47,7 +49,11 @@ def at(x, event=CANDIDATE, **changes):
         first_point(run)
     if noise := take("noise", 0):
         levels = np.full(run.context.noise.size, noise)
-        run.context = replace(run.context, measured=Noise(levels, run.x0))
+        run.context = replace(
+            run.context, measured=Noise(levels, np.array(take("measured_at", run.x0)), 0.0)
+        )
+    if "typical" in changes:
+        run.context = replace(run.context, scale=run.context.scale.revised(take("typical")))
     point = lambda x: run.oracle.linearize(run.oracle.evaluate(np.array(x, float)))
     multipliers = np.eye(1, run.problem.rows.count)[0] * 2
     for y in [*take("neighbours", []), x]:
@@ -78,6 +84,15 @@ TEXTBOOK = dict(options={"textbook": True})
 NO_FEASIBLE = dict(x=OUTSIDE, event=STALL, best=OUTSIDE)
 CONFLICTING = NO_FEASIBLE | dict(conflict=CONFLICT)
 CURVED = dict(row=NonlinearConstraint(lambda x: x[0], -np.inf, 1))
+
+
+def shaped(second_differences):
+    return STALLED | dict(profile=np.c_[second_differences, np.zeros(PROFILE.size)])
+
+
+SMOOTH, KINKED = shaped(PROFILE**2), shaped(PROFILE)
+STEPPED, CLIFF = shaped(1e-6 + PROFILE**2), shaped(1 + PROFILE**2)
+ON_BOUND = STALLED | dict(bounds=[(0.5, 9), (-9, 9)], noise=1e-3, measured_at=ASIDE)
 
 # For each diagnosis: evidence where it applies, and then evidence where it does not.
 CASES = {
@@ -119,7 +134,16 @@ CASES = {
     "stalled_after_progress": (STALLED, STALLED | dict(x0=ASIDE)),
     "poll_refuted": (polled(findings=replace(MINIMUM, predicted=0.1)), polled()),
     "poll_unconfirmed": (polled(findings=replace(MINIMUM, kinked=True)), polled()),
-    "kink_suspected": (STALLED, STALLED | TEXTBOOK),
+    "singular_bound_suspected": (ON_BOUND, ON_BOUND | dict(bounds=None)),
+    "shape_unknown": (STALLED, STALLED | TEXTBOOK),
+    "at_jump": (STEPPED, CLIFF),
+    "rough": (STEPPED, KINKED),
+    "kinked": (KINKED, SMOOTH),
+    "crawls_smoothly": (SMOOTH | dict(event=CRAWL), SMOOTH),
+    "noise_given": (STALLED | dict(options={"noise": 1e-3}), STALLED),
+    "kink_suspected": (SMOOTH, STEPPED),
+    "tiny_scale_suspected": (SOLVED | dict(typical=np.array([1, 1e-9])), SOLVED),
+    "residual_excused": (SOLVED | dict(event=STALL), SOLVED),
     "too_many_pieces": (
         SOLVED | dict(mixture=replace(KINK, examined=False)),
         SOLVED | dict(mixture=KINK),

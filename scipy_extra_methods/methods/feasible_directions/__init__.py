@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
+from ..bundle import FEASIBLE_BUNDLE
+from ..directions import L1
 from ..iterate import Iterate
 from ..newton import first_metric
 from ..protocol import Algorithm, Capabilities, State
-from ..sqp.direction import L1
 from .blind import without_objective
 from .goal import Goal
 from .paper import PaperSteps
@@ -70,4 +71,6 @@ An objective that cannot be computed outside the unit disc:
 array([0.6, 0.8])
 """
 CAPABILITIES = Capabilities(hessians=True, stays_inside=True, stays_feasible=True)
-ALGORITHM = Algorithm(iterate, FeasibleSettings, CAPABILITIES, DOC, phase_one=without_objective)
+ALGORITHM = Algorithm(
+    iterate, FeasibleSettings, CAPABILITIES, DOC, without_objective, FEASIBLE_BUNDLE
+)

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array, largest
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
-from ..sqp.merit import L1Merit
+from ..merit import L1Merit
 from ..step import Step
 
 

@@ -10,17 +10,17 @@ import numpy as np
 
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
+from ..bundle import BUNDLE
+from ..directions import L1
 from ..iterate import Iterate
+from ..kinked.direction import KinkedDirections, KinkedStep
+from ..merit import L1Merit
 from ..metric import DampedBFGS, Metric
 from ..newton import first_metric
 from ..protocol import Algorithm, Capabilities, State
-from ..sqp.direction import L1
-from ..sqp.merit import L1Merit
 from ..sqp.search import LineSearch
 from ..sqp.settings import SQPSettings
 from . import paper
-from .bundle import BUNDLE
-from .direction import KinkedDirections, KinkedStep
 from .search import JointSearch
 from .settings import KinkSettings
 

@@ -9,9 +9,9 @@ from ...derivatives.oracle import Oracle
 from ...matrices import dense
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.qp import QP
+from ..kinked.direction import choices, grouped
+from ..kinked.subproblem import FREE, concave, lift
 from ..subproblem import programme
-from .direction import choices, grouped
-from .subproblem import FREE, concave, lift
 
 M = 0.1  # of Step 3
 

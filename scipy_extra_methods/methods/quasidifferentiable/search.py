@@ -8,8 +8,8 @@ from ...arrays import Array, norm_inf
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
 from ..backtracking import SUFFICIENT, Backtracking
-from ..sqp.merit import L1Merit
-from .direction import KinkedDirections, KinkedStep
+from ..kinked.direction import KinkedDirections, KinkedStep
+from ..merit import L1Merit
 
 
 class JointSearch:

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
+from ..bundle import BUNDLE
+from ..directions import DIRECTIONS
 from ..iterate import Iterate
+from ..merit import L1Merit
 from ..newton import first_metric
 from ..protocol import Algorithm, Capabilities, State
-from .direction import DIRECTIONS
-from .merit import L1Merit
 from .search import LineSearch, TrustRegion
 from .settings import SQPSettings
 
@@ -67,4 +68,6 @@ The point of the unit disc that is nearest to (3, 4):
 >>> result.success, result.x.round(4)
 (True, array([0.6, 0.8]))
 """
-ALGORITHM = Algorithm(iterate, SQPSettings, Capabilities(hessians=True, sparse=True), DOC)
+ALGORITHM = Algorithm(
+    iterate, SQPSettings, Capabilities(hessians=True, sparse=True), DOC, nonsmooth=BUNDLE
+)

@@ -10,8 +10,8 @@ from ...derivatives.oracle import Oracle
 from ...matrices import scaled
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.nullspace import shortest_solution
+from ..merit import L1Merit
 from ..step import Step
-from .merit import L1Merit
 
 WATCH = 3  # iterations that the watchdog allows without a new least merit
 

@@ -6,9 +6,9 @@ from ...arrays import TINY, Array
 from ...derivatives.oracle import Oracle
 from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..backtracking import LONGEST_STEP, Backtracking
+from ..merit import L1Merit
 from ..step import Step
 from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_correction
-from .merit import L1Merit
 from .settings import SQPSettings
 
 POOR, GOOD = 0.25, 0.75  # Fletcher's bounds on the ratio of actual to predicted reduction

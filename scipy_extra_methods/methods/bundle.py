@@ -4,28 +4,31 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...arrays import EPS, Array, norm_inf
-from ...derivatives.oracle import Oracle
-from ...derivatives.room import open_direction
-from ...matrices import dense
-from ...problem.kinks import Kinks
-from ...problem.point import LinearizedPoint, Point
-from ...settings import Settings
-from ..backtracking import MAX_TRIALS, SUFFICIENT
-from ..iterate import Iterate
-from ..metric import DampedBFGS
-from ..protocol import Algorithm, Capabilities, State
-from ..sqp.direction import L1
-from ..sqp.merit import L1Merit
-from .direction import KinkedDirections
+from ..arrays import EPS, Array, all_finite, norm_inf
+from ..derivatives.oracle import Oracle
+from ..derivatives.room import open_direction
+from ..matrices import dense
+from ..problem.kinks import Kinks
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
+from ..settings import Settings
+from .backtracking import MAX_TRIALS, SUFFICIENT
+from .directions import L1
+from .iterate import Iterate
+from .kinked.direction import KinkedDirections
+from .merit import L1Merit
+from .metric import DampedBFGS
+from .protocol import Algorithm, Capabilities, State
 
 ASIDE = 2e-6  # relative; steps end on kinks, so gradients are taken this far from their ends
 LOCALITY = 1e-3  # a piece from a distance r is lowered by this times r**2, in its function's units
+OVERSHOOT = 1e-2
+MOST_ENTRIES = 10**6  # of the pieces' gradients together
 
 
 class Bundle:
@@ -40,9 +43,8 @@ class Bundle:
     def add(self, near: Point, template: LinearizedPoint) -> bool:
         """Sample the gradients beside a point; tell whether there are any."""
         oracle = self._oracle
-        aside = oracle.evaluate(
-            near.x + ASIDE * open_direction(oracle, replace(template, x=near.x), ASIDE)
-        )
+        direction = open_direction(oracle, replace(template, x=near.x, c=near.c), ASIDE)
+        aside = _within_guard(oracle, near.x + ASIDE * direction)
         found = oracle.linearize(aside) if aside.f < math.inf else None
         if found is not None:
             self._latest, slopes = found, np.vstack((found.gradient, dense(found.jacobian)))
@@ -97,9 +99,12 @@ class Bundle:
 
 
 def bundle_method(
-    oracle: Oracle, settings: Settings, start: LinearizedPoint, state: State
+    oracle: Oracle, settings: Settings, start: LinearizedPoint, state: State, feasible: bool = False
 ) -> Iterator[Iterate]:
-    """Take a serious step if the cutting-plane model predicts well, and else a null step."""
+    """Take a serious step if the cutting-plane model predicts well, and else a null step.
+
+    If it is to stay `feasible`, a serious step must also lower any violation of the inequalities.
+    """
     bundle, metric, merit = Bundle(oracle), DampedBFGS.at(start), L1Merit(oracle.rows.count, True)
     directions, idle = KinkedDirections(oracle, L1(oracle, start, state), None), 0
     centre: Point = start
@@ -126,11 +131,14 @@ def bundle_method(
         )
         (value, reduction, *_), idle = merit.descent(point, step), idle + 1
         for attempt in range(MAX_TRIALS):
-            trial = oracle.evaluate(point.x + (move := step.direction / 4**attempt))
+            x = point.x + (move := step.direction / 4**attempt)
+            settled = oracle.polyhedron.settled(x, point.scale) if feasible else x
+            trial = _within_guard(oracle, point.x if settled is None else settled)
             gain = (value - merit(trial)) * 4**attempt
             if trial.f == math.inf or not bundle.add(trial, point):
                 continue
-            if gain >= SUFFICIENT * reduction > 0:  # a serious step
+            before, after = (oracle.rows.nonlinear_excess(p.c) for p in (point, trial))
+            if gain >= SUFFICIENT * reduction > 0 and not (feasible and 0 < after >= before):
                 metric.matrix = metric.matrix * (
                     2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
@@ -144,4 +152,31 @@ def bundle_method(
                 break
 
 
+def _within_guard(oracle: Oracle, x: Array) -> Point:
+    """Evaluate x or, if the guard bars it, its projection onto cutting planes of the rows."""
+    point, guard, rows = oracle.evaluate(x), oracle.context.guard, oracle.rows
+    normals, limits, equality = np.empty((0, x.size)), np.empty(0), np.empty(0, bool)
+    for _ in range(2 * x.size + 4 if guard else 0):
+        if guard is None or not (all_finite(point.c) and (point.c[guard.kept] > 0).any()):
+            break
+        here = oracle.linearize_constraints(replace(point, f=0.0))
+        # Each plane is moved inside by a little of its violation, so that the process is finite.
+        inside = (OVERSHOOT * here.violation + NOISE_MARGIN * here.c_noise) * ~rows.linear
+        new = guard.kept & (rows.linear | (here.c > 0)) | (rows.linear & rows.equality)
+        normals = np.concatenate((normals, dense(here.jacobian)[new]))
+        limits = np.append(limits, (here.jacobian @ (here.x - x) - here.c - inside)[new])
+        equality = np.append(equality, rows.equality[new])
+        box = oracle.lower - x, oracle.upper - x
+        if (shift := oracle.qp.project(0 * x, normals, limits, equality, box, here.scale)) is None:
+            break
+        point = oracle.evaluate(x + shift.x)
+    return point
+
+
+def bundle_fits(variables: int, nonlinear_rows: int) -> bool:
+    """Tell whether the dense subproblems of a bundle are of a size worth solving."""
+    return (3 * variables + 12) * (nonlinear_rows + 1) * variables <= MOST_ENTRIES
+
+
 BUNDLE: Algorithm[Any] = Algorithm(bundle_method, Settings, Capabilities())
+FEASIBLE_BUNDLE = replace(BUNDLE, iterate=partial(bundle_method, feasible=True))

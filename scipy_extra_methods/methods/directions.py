@@ -1,4 +1,4 @@
-"""The search direction: the QP of section 1, or one of its relaxations in section 5."""
+"""The search direction: the QP of Powell's section 1, or one of its relaxations in section 5."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import TINY, Array, norm_inf
-from ...derivatives.oracle import Oracle
-from ...matrices import diagonal_matrix, scaled
-from ...problem.point import LinearizedPoint
-from ...subproblems.qp import QP, QPSolution
-from ..metric import Metric
-from ..protocol import State
-from ..step import Step
-from ..subproblem import programme, variation
+from ..arrays import TINY, Array, norm_inf
+from ..derivatives.oracle import Oracle
+from ..matrices import diagonal_matrix, scaled
+from ..problem.point import LinearizedPoint
+from ..subproblems.qp import QP, QPSolution
 from .merit import L1Merit
+from .metric import Metric
+from .protocol import State
+from .step import Step
+from .subproblem import programme, variation
 
 # Weights of the l1 penalty, in units of the objective's variation over a row's.
 FIRST_PENALTY = 1e4

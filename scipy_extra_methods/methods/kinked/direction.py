@@ -11,10 +11,10 @@ from ...derivatives.oracle import Oracle
 from ...problem.kinks import Kinks
 from ...problem.point import LinearizedPoint
 from ...subproblems.qp import QP, QPSolution
+from ..directions import L1
 from ..iterate import Mixture
+from ..merit import L1Merit
 from ..metric import Metric
-from ..sqp.direction import L1
-from ..sqp.merit import L1Merit
 from ..step import Step
 from ..subproblem import programme
 from .subproblem import FREE, Lifted, concave, lift

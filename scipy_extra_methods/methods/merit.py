@@ -1,13 +1,13 @@
-"""The line search objective function W of (1.7)."""
+"""The line search objective function W of Powell's (1.7)."""
 
 import math
 
 import numpy as np
 
-from ...arrays import norm_inf
-from ...problem.point import LinearizedPoint, Point
-from ..backtracking import Descent
-from ..step import Step
+from ..arrays import norm_inf
+from ..problem.point import LinearizedPoint, Point
+from .backtracking import Descent
+from .step import Step
 
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
 KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next

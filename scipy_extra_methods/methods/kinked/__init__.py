@@ -1,0 +1,1 @@
+"""The direction at a point with kinks, for `quasidifferentiable` and the bundle method."""
