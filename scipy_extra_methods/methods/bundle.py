@@ -53,6 +53,20 @@ class Bundle:
             )
         return found is not None
 
+    def cut_off(self, barred: Point) -> bool:
+        """Add the rows' pieces at a point that the guard bars; tell whether there are any."""
+        latest = self._latest
+        assert latest is not None
+        if not all_finite(barred.c):
+            return False
+        rows = self._oracle.linearize_constraints(replace(barred, f=0.0))
+        # The objective cannot be called there, so its latest piece is repeated.
+        values = np.append(latest.f + latest.gradient @ (barred.x - latest.x), barred.c)
+        slopes = np.vstack((latest.gradient, dense(rows.jacobian)))
+        if all_finite(slopes):
+            self._pieces.append((barred.x, values[self.kinked], slopes[self.kinked]))
+        return all_finite(slopes)
+
     def errors(self, point: LinearizedPoint) -> Array:
         """Return how far each piece lies below its function at a point, at the least."""
         x, values, slopes = map(np.array, zip(*self._pieces, strict=True))
@@ -133,12 +147,19 @@ def bundle_method(
         for attempt in range(MAX_TRIALS):
             x = point.x + (move := step.direction / 4**attempt)
             settled = oracle.polyhedron.settled(x, point.scale) if feasible else x
-            trial = _within_guard(oracle, point.x if settled is None else settled)
+            x = point.x if settled is None else settled
+            trial = _within_guard(oracle, x)
             gain = (value - merit(trial)) * 4**attempt
-            if trial.f == math.inf or not bundle.add(trial, point):
-                continue
             before, after = (oracle.rows.nonlinear_excess(p.c) for p in (point, trial))
-            if gain >= SUFFICIENT * reduction > 0 and not (feasible and 0 < after >= before):
+            serious = gain >= SUFFICIENT * reduction > 0 and not (feasible and 0 < after >= before)
+            # A null step must learn the piece that spoilt it, which a projection would hide.
+            if feasible and not serious and (end := oracle.evaluate(x)).f == math.inf:
+                learnt = bundle.cut_off(end)
+            else:
+                learnt = trial.f < math.inf and bundle.add(trial, point)
+            if not learnt:
+                continue
+            if serious:
                 metric.matrix = metric.matrix * (
                     2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
