@@ -109,11 +109,13 @@ def start_too_large(e: Evidence) -> object:
 
 @diagnosis("The functions may be singular at a bound")
 def singular_bound_suspected(e: Evidence) -> object:
-    measured = e.context.measured
-    troubled = (
-        e.iterate and measured and e.point.is_at(measured.x) and (e.noisy or not e.stationary)
-    )
-    return troubled and not e.sampled and _scale_is_estimated(e) and shapes.near_bounds(e).any()
+    measured, x, box = e.context.measured, e.point.x, e.problem.variables
+    if e.sampled or not _scale_is_estimated(e):
+        return False
+    if e.polled:  # a poll that is drawn to a regular bound ends on it
+        return (shapes.near_bounds(e) & (box.lower < x) & (x < box.upper)).any()
+    troubled = measured and e.point.is_at(measured.x) and (e.noisy or not e.stationary)
+    return troubled and shapes.near_bounds(e).any()
 
 
 @diagnosis("A poll has ended, and its models have not been examined")
