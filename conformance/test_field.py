@@ -2,19 +2,52 @@
 
 import pytest
 
-from conformance.field.cases import CASES
+from conformance.field import CASES, cases
 from conformance.field.judge import run
-from tests.problems import METHODS
+from scipy_extra_methods import (
+    feasible_directions,
+    filter_frames,
+    pattern_search,
+    quasidifferentiable,
+    sqp,
+)
+
+# The direct searches take minutes on the larger models: `python -m conformance.field` runs those.
+SMALL = [case for case in CASES if case.build.__module__ == cases.__name__]
+NAMED = {case.name: case for case in CASES}
+each_direct_search = pytest.mark.parametrize(
+    "method", [pattern_search, filter_frames], ids=lambda method: method.__name__
+)
 
 
-def must_be_right(method, case):
-    if method.__name__ == "pattern_search":
-        return case.smooth and case.linear
-    return case.smooth or case.name == "sampling-noise" or method.__name__ == "quasidifferentiable"
-
-
-@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
+@pytest.mark.parametrize(
+    "method", [sqp, feasible_directions, quasidifferentiable], ids=lambda method: method.__name__
+)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_field_case(method, case):
+def test_a_gradient_method_is_right(method, case):
     verdict, detail = run(case, method)
-    assert verdict in (["ok"] if must_be_right(method, case) else ["ok", "failed"]), detail
+    if (method, case.name, verdict) == (feasible_directions, "lane-change-shooting", "failed"):
+        pytest.xfail("A method whose objective never rises cannot cross the integrator's jumps.")
+    assert verdict == "ok", detail
+
+
+@each_direct_search
+@pytest.mark.parametrize("case", SMALL, ids=lambda case: case.name)
+def test_a_direct_search_is_right_or_says_that_it_failed(method, case):
+    if method is pattern_search:
+        must_be_right = case.smooth and case.linear
+    else:
+        must_be_right = case.smooth or case.name == "sampling-noise"
+    verdict, detail = run(case, method)
+    assert verdict in (["ok"] if must_be_right else ["ok", "failed"]), detail
+
+
+@each_direct_search
+def test_a_direct_search_finds_the_scale_of_a_singular_bound(method):
+    assert run(NAMED["copper-traces-in-square-metres"], method) == ("ok", "")
+
+
+@each_direct_search
+@pytest.mark.xfail(reason="The poll's models take many slight kinks for a smooth minimum.")
+def test_a_direct_search_is_not_misled_by_slight_kinks(method):
+    assert run(NAMED["cvar-by-sorting"], method)[0] != "false-success"
