@@ -5,6 +5,7 @@ nav:
   - index.md
   - moving.md
   - promises.md
+  - stopping.md
   - Methods: [sqp.md, feasible_directions.md, quasidifferentiable.md, pattern_search.md, filter_frames.md]
   - Reference: [options.md, statuses.md, results.md, limits.md]
   - trouble.md

@@ -121,7 +121,9 @@ RESULT = Domain("a result of `minimize`", _result)
 class Settings:
     """The options of every method."""
 
-    tol: float = option(1e-7, NON_NEGATIVE, "Optimality tolerance, free of units.")
+    tol: float = option(
+        1e-7, NON_NEGATIVE, "Optimality tolerance, free of units; `docs/stopping.md` has the test."
+    )
     ctol: float | None = option(
         None,
         NON_NEGATIVE,
