@@ -122,7 +122,7 @@ class Settings:
     """The options of every method."""
 
     tol: float = option(
-        1e-7, NON_NEGATIVE, "Optimality tolerance, free of units; `docs/stopping.md` has the test."
+        1e-7, NON_NEGATIVE, "Relative optimality tolerance; see `docs/stopping.md`."
     )
     ctol: float | None = option(
         None,

@@ -53,19 +53,18 @@ class Bundle:
             )
         return found is not None
 
-    def cut_off(self, barred: Point) -> bool:
-        """Add the rows' pieces at a point that the guard bars; tell whether there are any."""
-        latest = self._latest
-        assert latest is not None
+    def cut_off(self, barred: Point, centre: LinearizedPoint) -> bool:
+        """Add the rows' pieces at a point that the guard bars; tell whether they exclude it."""
         if not all_finite(barred.c):
             return False
-        rows = self._oracle.linearize_constraints(replace(barred, f=0.0))
-        # The objective cannot be called there, so its latest piece is repeated.
-        values = np.append(latest.f + latest.gradient @ (barred.x - latest.x), barred.c)
-        slopes = np.vstack((latest.gradient, dense(rows.jacobian)))
-        if all_finite(slopes):
-            self._pieces.append((barred.x, values[self.kinked], slopes[self.kinked]))
-        return all_finite(slopes)
+        move, rows = barred.x - centre.x, self.kinked[1:] - 1
+        normals = dense(self._oracle.linearize_constraints(replace(barred, f=0.0)).jacobian)[rows]
+        if not all_finite(normals):
+            return False
+        # The objective cannot be called there, so its best piece is repeated.
+        values = np.append(centre.f + centre.gradient @ move, barred.c[rows])
+        self._pieces.append((barred.x, values, np.vstack((centre.gradient, normals))))
+        return bool((centre.c[rows] - self.errors(centre)[-1, 1:] + normals @ move > 0).any())
 
     def errors(self, point: LinearizedPoint) -> Array:
         """Return how far each piece lies below its function at a point, at the least."""
@@ -154,7 +153,7 @@ def bundle_method(
             serious = gain >= SUFFICIENT * reduction > 0 and not (feasible and 0 < after >= before)
             # A null step must learn the piece that spoilt it, which a projection would hide.
             if feasible and not serious and (end := oracle.evaluate(x)).f == math.inf:
-                learnt = bundle.cut_off(end)
+                learnt = bundle.cut_off(end, point)
             else:
                 learnt = trial.f < math.inf and bundle.add(trial, point)
             if not learnt:
