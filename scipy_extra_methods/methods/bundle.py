@@ -164,11 +164,12 @@ def bundle_method(
                 )
                 centre, idle = trial, idle * (gain < 1e4 * EPS * abs(value))
                 break
-            if (
-                weights[bundle.kinked] @ bundle.errors(point)[-1] <= 4 * reduction
-                or norm_inf(move / point.scale) < ASIDE
-            ):
-                metric.matrix = metric.matrix * 2.0**attempt  # the new piece will change the step
+            error = weights[bundle.kinked] @ bundle.errors(point)[-1]
+            if error <= 4 * reduction or norm_inf(move / point.scale) < ASIDE:
+                # The new piece will change the step. Once there are pieces enough for any kink, a
+                # large error is curvature, which the metric must supply (as in Kiwiel's control).
+                curved = idle > oracle.n + 1 and error > reduction / 2
+                metric.matrix = metric.matrix * 2.0 ** (attempt + curved)
                 break
 
 
