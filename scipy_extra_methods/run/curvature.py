@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, norm_inf
+from ..arrays import Array, Mask, norm_inf
 from ..matrices import SMALL, dense
 from ..problem.point import Point
 from ..subproblems.convex import WEAK, split_space
@@ -84,7 +84,7 @@ def _unexplored(along: Tangents, path: list[Array]) -> Projector:
     # A path that ran into a weakly active limit says nothing of the curvature away from it.
     weak_rows = ~along.held & (point.c > -THIN * point.row_scale)
     weak_bounds = movable & ((point.x <= oracle.lower) | (point.x >= oracle.upper))
-    if np.count_nonzero(weak_rows) or np.count_nonzero(weak_bounds):
+    if np.count_nonzero(weak_bounds) or _limits_tangents(along, project, weak_rows):
         steps = steps[:0]
     basis = span(project(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)))
 
@@ -93,6 +93,15 @@ def _unexplored(along: Tangents, path: list[Array]) -> Projector:
         return vectors - vectors @ basis.T @ basis
 
     return opened
+
+
+def _limits_tangents(along: Tangents, project: Projector, rows: Mask) -> bool:
+    """Tell whether one of some rows limits a tangent move; one that repeats a bound does not."""
+    point, indices = along.point, np.flatnonzero(rows)
+    if indices.size * point.x.size > SMALL:
+        return True
+    normals = project(dense(point.jacobian[indices]) * along.unit)
+    return bool((np.abs(normals).sum(axis=1) > THIN * point.row_scale[indices]).any())
 
 
 def _from_values(along: Tangents, basis: Array) -> tuple[Array, Array]:
