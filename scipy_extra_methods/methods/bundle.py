@@ -168,7 +168,8 @@ def bundle_method(
             if error <= 4 * reduction or norm_inf(move / point.scale) < ASIDE:
                 # The new piece will change the step. Once there are pieces enough for any kink, a
                 # large error is curvature, which the metric must supply (as in Kiwiel's control).
-                curved = idle > oracle.n + 1 and error > reduction / 2
+                # Near the end a stiffer metric would only keep the residual from shrinking.
+                curved = idle > oracle.n + 1 and error > reduction / 2 > settings.tol * abs(value)
                 metric.matrix = metric.matrix * 2.0 ** (attempt + curved)
                 break
 
