@@ -169,7 +169,8 @@ def bundle_method(
                 # The new piece will change the step. Once there are pieces enough for any kink, a
                 # large error is curvature, which the metric must supply (as in Kiwiel's control).
                 # Near the end a stiffer metric would only keep the residual from shrinking.
-                curved = idle > oracle.n + 1 and error > reduction / 2 > settings.tol * abs(value)
+                negligible = settings.tol * (abs(value) + point.f_scale)
+                curved = idle > oracle.n + 1 and error > reduction / 2 > negligible
                 metric.matrix = metric.matrix * 2.0 ** (attempt + curved)
                 break
 

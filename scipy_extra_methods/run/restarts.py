@@ -13,10 +13,13 @@ from ..problem.point import LinearizedPoint, Point
 from ..termination.divergence import DIVERGED, OUTGROWN
 from ..termination.evidence import Evidence
 from ..termination.feasibility import may_follow
+from ..termination.shapes import has_kink
 from ..termination.stationarity import NEARBY, value_tolerance
 from .curvature import negative_curvature_step
 from .state import MOST_GROUPS, Outcome, Restart, Run
 from .tangents import Tangents
+
+SAMPLED = "Nearby gradients stood in for the pieces of unseen kinks."
 
 
 def cold_start(run: Run, point: Point | None) -> Restart | None:
@@ -41,7 +44,13 @@ def warm_start(run: Run, point: Point) -> Restart | None:
 
 
 def here(run: Run, evidence: Evidence) -> Outcome:
-    """Restart at the same point with a new metric and new penalty weights."""
+    """Restart at the same point with a new metric and new penalty weights.
+
+    A bundle that took over on mere suspicion, and has got past the stall, gives the run back.
+    """
+    if run.suspected_at and evidence.tolerances.improves(evidence.point, run.suspected_at):
+        run.algorithm, run.suspected_at = run.asked, None
+        run.remarks.remove(SAMPLED)
     return cold_start(run, evidence.point)
 
 
@@ -127,6 +136,7 @@ def hand_over(run: Run, evidence: Evidence) -> Outcome:
     run.algorithm = run.algorithm.nonsmooth
     # The noise was the kink, and a central stencil would reach across it.
     run.context = run.context.without_noise().with_plan(traced=False, central=False)
-    run.remarks.append("Nearby gradients stood in for the pieces of unseen kinks.")
+    run.remarks.append(SAMPLED)
+    run.suspected_at = None if has_kink(evidence) else point
     run.restarts.clear()
     return cold_start(run, evidence.point)
