@@ -44,7 +44,7 @@ class Bundle:
         """Sample the gradients beside a point; tell whether there are any."""
         oracle = self._oracle
         direction = open_direction(oracle, replace(template, x=near.x, c=near.c), ASIDE)
-        aside = _within_guard(oracle, near.x + ASIDE * direction)
+        aside = _within_guard(oracle, oracle.evaluate(near.x + ASIDE * direction))
         found = oracle.linearize(aside) if aside.f < math.inf else None
         if found is not None:
             self._latest, slopes = found, np.vstack((found.gradient, dense(found.jacobian)))
@@ -144,21 +144,12 @@ def bundle_method(
         )
         (value, reduction, *_), idle = merit.descent(point, step), idle + 1
         for attempt in range(MAX_TRIALS):
-            x = point.x + (move := step.direction / 4**attempt)
-            settled = oracle.polyhedron.settled(x, point.scale) if feasible else x
-            x = point.x if settled is None else settled
-            trial = _within_guard(oracle, x)
-            gain = (value - merit(trial)) * 4**attempt
-            before, after = (oracle.rows.nonlinear_excess(p.c) for p in (point, trial))
-            serious = gain >= SUFFICIENT * reduction > 0 and not (feasible and 0 < after >= before)
-            # A null step must learn the piece that spoilt it, which a projection would hide.
-            if feasible and not serious and (end := oracle.evaluate(x)).f == math.inf:
-                learnt = bundle.cut_off(end, point)
-            else:
-                learnt = trial.f < math.inf and bundle.add(trial, point)
+            move, enough = step.direction / 4**attempt, SUFFICIENT * reduction / 4**attempt
+            trial, serious, learnt = _try(oracle, bundle, point, move, merit, enough, feasible)
             if not learnt:
                 continue
             if serious:
+                gain = (value - merit(trial)) * 4**attempt
                 metric.matrix = metric.matrix * (
                     2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
@@ -175,9 +166,31 @@ def bundle_method(
                 break
 
 
-def _within_guard(oracle: Oracle, x: Array) -> Point:
-    """Evaluate x or, if the guard bars it, its projection onto cutting planes of the rows."""
-    point, guard, rows = oracle.evaluate(x), oracle.context.guard, oracle.rows
+def _try(
+    oracle: Oracle,
+    bundle: Bundle,
+    point: LinearizedPoint,
+    move: Array,
+    merit: L1Merit,
+    enough: float,
+    feasible: bool,
+) -> tuple[Point, bool, bool]:
+    """Evaluate a move; tell whether it is a serious step, and whether it gave a new piece."""
+    x = oracle.polyhedron.settled(point.x + move, point.scale) if feasible else point.x + move
+    end = oracle.evaluate(point.x if x is None else x)
+    trial, excess = _within_guard(oracle, end), oracle.rows.nonlinear_excess
+    serious = merit(point) - merit(trial) >= enough > 0
+    if feasible and serious:
+        serious = not 0 < excess(trial.c) >= excess(point.c)
+    # A null step must learn the piece that spoilt it, which a projection would hide.
+    if feasible and not serious and end.f == math.inf:
+        return trial, False, bundle.cut_off(end, point)
+    return trial, serious, trial.f < math.inf and bundle.add(trial, point)
+
+
+def _within_guard(oracle: Oracle, point: Point) -> Point:
+    """Return a point or, if the guard bars it, its projection onto cutting planes of the rows."""
+    x, guard, rows = point.x, oracle.context.guard, oracle.rows
     normals, limits, equality = np.empty((0, x.size)), np.empty(0), np.empty(0, bool)
     for _ in range(2 * x.size + 4 if guard else 0):
         if guard is None or not (all_finite(point.c) and (point.c[guard.kept] > 0).any()):
