@@ -40,10 +40,8 @@ def unresolved(e: Evidence) -> Mask:
 
 def jumps(e: Evidence) -> Array:
     """Return for each output the height of a jump beside the point, or zero."""
-    assert e.profile is not None
-    shorter, longer = np.abs(e.profile[:-1]), np.abs(e.profile[1:])
-    level = (longer < JUMP * shorter) & (shorter > 2 * NOISE_MARGIN * output_noise(e))
-    return np.where(level, shorter, 0.0).max(axis=0)
+    shorter, growth = _growth(e)
+    return np.where(growth < JUMP, shorter, 0.0).max(axis=0)
 
 
 def jumps_are_small(e: Evidence, beside_progress: bool) -> bool:
@@ -65,8 +63,13 @@ def is_noisy(e: Evidence) -> bool:
 
 def has_kink(e: Evidence) -> bool:
     """Tell whether the second differences of some output grow in proportion to their length."""
+    growth = _growth(e)[1]
+    linear = (growth >= JUMP) & (growth < KINK)
+    return bool((linear[:-1] & linear[1:]).any())
+
+
+def _growth(e: Evidence) -> tuple[Array, Array]:
+    """Return each second difference, and the next one's ratio to it; NaN if it is only noise."""
     assert e.profile is not None
     shorter, longer = np.abs(e.profile[:-1]), np.abs(e.profile[1:])
-    linear = (longer < KINK * shorter) & (longer >= JUMP * shorter)
-    linear &= shorter > 2 * NOISE_MARGIN * output_noise(e)
-    return bool((linear[:-1] & linear[1:]).any())
+    return shorter, longer / np.where(shorter > 2 * NOISE_MARGIN * output_noise(e), shorter, np.nan)
