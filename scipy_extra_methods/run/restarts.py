@@ -44,13 +44,14 @@ def warm_start(run: Run, point: Point) -> Restart | None:
 
 
 def here(run: Run, evidence: Evidence) -> Outcome:
-    """Restart at the same point with a new metric and new penalty weights.
+    """Restart at the same point with a new metric and new penalty weights."""
+    return cold_start(run, evidence.point)
 
-    A bundle that took over on mere suspicion, and has got past the stall, gives the run back.
-    """
-    if run.suspected_at and evidence.tolerances.improves(evidence.point, run.suspected_at):
-        run.algorithm, run.suspected_at = run.asked, None
-        run.remarks.remove(SAMPLED)
+
+def hand_back(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with the method that the user asked for."""
+    run.algorithm, run.suspected_at = run.asked, None
+    run.remarks.remove(SAMPLED)
     return cold_start(run, evidence.point)
 
 

@@ -151,6 +151,7 @@ class Run:
             neighbours=tuple(self.neighbours),
             polled=isinstance(self.latest, Poll),
             sampled=self.algorithm is not self.asked,
+            suspected_at=self.suspected_at,
             opaque=kinks and bool(self.oracle.tracer.opaque),
             outgrown=outgrown,
             request=request,

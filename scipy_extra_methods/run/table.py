@@ -71,6 +71,7 @@ TABLE = (
     Rule(d.rough, REFINE, refinement.take_jumps_for_noise),
     Rule(d.kinked, HAND_OVER, restarts.hand_over),
     Rule(d.crawls_smoothly, NONE, stops.go_on),
+    Rule(d.suspicion_outlived, HAND_OVER, restarts.hand_back),
     Rule(d.stalled_after_progress, RESTART, restarts.here, needs_progress=True),
     Rule(d.poll_refuted, REFINE, refinement.measure_at_poll),
     Rule(d.poll_unconfirmed, RESTART, restarts.with_wider_search, needs_progress=True),

@@ -301,6 +301,12 @@ def stalled_after_progress(e: Evidence) -> object:
     return e.stalled and e.iterate and not (e.stationary or e.point.is_at(e.restarted_at.x))
 
 
+@diagnosis("A bundle that took over on mere suspicion has got past the stall, and stalls too")
+def suspicion_outlived(e: Evidence) -> object:
+    passed = e.suspected_at and e.tolerances.improves(e.point, e.suspected_at)
+    return passed and stalled_after_progress(e)
+
+
 @diagnosis("Noise may explain why the poll and its models disagree")
 def poll_refuted(e: Evidence) -> object:
     return e.findings and not e.solved

@@ -45,6 +45,7 @@ class Evidence:
     neighbours: tuple[LinearizedPoint, ...] = ()  # recent points with derivatives
     polled: bool = False  # the point is the centre of a direct search
     sampled: bool = False  # the pieces of kinks are gradients sampled nearby
+    suspected_at: Point | None = None  # where sampling began, if there was no sign of a kink
     opaque: bool = False  # some function could not be traced
     outgrown: bool = False  # x has grown by orders of magnitude since the last restart
     request: Request | None = None

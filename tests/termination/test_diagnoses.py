@@ -132,6 +132,10 @@ CASES = {
     "degeneracy_unchecked": (SOLVED | dict(noise=1e-12), SOLVED),
     "derivatives_suspected": (STALLED, SOLVED | dict(event=STALL)),
     "stalled_after_progress": (STALLED, STALLED | dict(x0=ASIDE)),
+    "suspicion_outlived": (
+        STALLED | dict(suspected_at=[0.0, 1.0]),
+        STALLED | dict(suspected_at=ASIDE),
+    ),
     "poll_refuted": (polled(findings=replace(MINIMUM, predicted=0.1)), polled()),
     "poll_unconfirmed": (polled(findings=replace(MINIMUM, kinked=True)), polled()),
     "singular_bound_suspected": (ON_BOUND, ON_BOUND | dict(bounds=None)),
