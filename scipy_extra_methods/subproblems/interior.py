@@ -1,4 +1,8 @@
-"""The calls to cvxopt, whose answers serve as guesses at the active set."""
+"""The calls to cvxopt, whose answers serve as guesses at the active set.
+
+cvxopt's tolerances are absolute, and an iteration that cannot reach them runs on into rounding and
+loses what it had. So it is stopped at one tolerance after another, and resumed from there.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,15 +12,15 @@ import cvxopt
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
-from ..arrays import Array, Indices, clipped, largest, norm_inf
+from ..arrays import Array, Indices, Mask, all_finite, clipped, largest, norm_inf
 from .kkt import ActiveSet, KKTSystem, LargeSystem
 from .operators import Layout, structured
 
-# A rough answer shows the active set of most problems, in a third of the iterations.
-ROUGH = {"abstol": 3e-2, "reltol": 3e-2, "feastol": 3e-2, "maxiters": 15}
-FINE = {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-9, "maxiters": 50, "kktreg": 1e-12}
-LONG = {"abstol": 1e-7, "reltol": 1e-6, "feastol": 1e-6, "maxiters": 30}  # but not of large ones
-SHARP = {"abstol": 1e-9, "reltol": 1e-10, "feastol": 1e-7, "maxiters": 30}  # with many near limits
+# The duality gap and the most iterations of each stage. A rough answer shows the active set of
+# most small problems, in a third of the iterations.
+ROUGH = (3e-2, 15)
+STAGES = ((1e-6, 50), (1e-9, 20), (1e-12, 15), (1e-15, 10))
+RESIDUAL = 1e-9  # no stage waits for smaller residuals, which rounding may forbid
 PENALTY_RANGE = 1e7  # cvxopt gets no penalty above this multiple of the multipliers expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
@@ -24,23 +28,21 @@ DEPENDENT = 1e-7  # an equality of unit length this near the span of others is l
 
 def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     """Yield cvxopt's answers, the cheapest first, until the caller has one that it can verify."""
-    elastic_rows = bool(np.isfinite(system.high[system.n :]).any())
+    n, length, guess = system.n, _likely_length(system), None
+    elastic, dual_unit = not np.isinf(system.high[n:]).all(), norm_inf(system.offset[:n])
+    dual_unit = max(dual_unit, length)
     # Making every row hard gives a smaller problem, and the same answer if no row is violated.
-    forms = [False, True] if elastic_rows and not expect_violation else [elastic_rows]
-    first = LONG if isinstance(system, LargeSystem) else ROUGH
-    if system.qp.often_violated and first is LONG:
-        first = SHARP
-    attempts = [(elastic, first) for elastic in forms] + [(elastic_rows, FINE)] * 2
-    length = _likely_length(system)
-    dual_unit = gradient = max(length, norm_inf(system.offset[: system.n]))
-    for elastic, options in attempts:
-        guess = _solve(system, length, dual_unit, elastic, options)
-        if guess is not None:
+    if elastic and not expect_violation:
+        for guess in _stages(system, length, dual_unit, False, patient=False):
             yield guess
-        if options is FINE:  # its tolerances are absolute: once more, at the answer's own size
-            found = 0.0 if guess is None else norm_inf(guess.values[: system.n])
-            length = found if found > 0 else 1e-4 * length
-            dual_unit = 1e4 * gradient if guess is None else norm_inf(guess.values) or gradient
+            if (np.abs(guess.values[n:]) > system.high[n:]).any():
+                break
+    for guess in _stages(system, length, dual_unit, elastic):
+        yield guess
+    # The units were guessed, and may have been far off: once more, at the answer's own size.
+    length = (guess and norm_inf(guess.values[:n])) or 1e-4 * length
+    dual_unit = (guess and norm_inf(guess.values)) or 1e4 * dual_unit
+    yield from _stages(system, length, dual_unit, elastic)
 
 
 def _likely_length(system: KKTSystem) -> float:
@@ -52,10 +54,13 @@ def _likely_length(system: KKTSystem) -> float:
     return max(norm_inf(descent), largest(violation)) or 1.0
 
 
-def _solve(
-    system: KKTSystem, length: float, dual_unit: float, elastic: bool, options: Any
-) -> ActiveSet | None:
-    """Solve with x in units of `length` and multipliers in units of `dual_unit`, if cvxopt can."""
+def _stages(
+    system: KKTSystem, length: float, dual_unit: float, elastic: bool, patient: bool = True
+) -> Iterator[ActiveSet]:
+    """Yield ever finer answers, with x in units of `length` and multipliers in `dual_unit`.
+
+    Unless `patient`, the first stage that does not converge is the last.
+    """
     n, equality = system.n, system.qp.equality
     limits, gradient = system.offset[n:] / length, system.offset[:n] / dual_unit
     low, high = system.low[:n] / length, system.high[:n] / length
@@ -83,32 +88,55 @@ def _solve(
         p, g, a, factorise = structured(hessian, RIDGE, system.rows, exact, layout)
         kktsolver: Any = partial(_in_time, system, factorise)
     else:
-        p, g, a, exact = _whole(hessian, system.rows, exact, layout)
-        kktsolver = "ldl" if options is FINE else None
-    try:
-        q, h, b = map(_matrix, (gradient, distances * shrink, limits[exact]))
-        settings = {"show_progress": False, **options}
-        if callable(kktsolver):
-            settings.pop("kktreg", None)
-        answer = cvxopt.solvers.qp(p, q, g, h, a, b, kktsolver=kktsolver, options=settings)
-    except (ValueError, ArithmeticError):
-        return None
-    x, slack, dual, exact_dual = (np.array(answer[key]).ravel() for key in "xszy")
+        (p, g, a, exact), kktsolver = _whole(hessian, system.rows, exact, layout), None
+    q, h, b = map(_matrix, (gradient, distances * shrink, limits[exact]))
+    for x, dual, exact_dual, touching in _resumed((p, q, g, h, a, b), kktsolver, patient):
+        multipliers = np.zeros(limits.size)
+        multipliers[sides], multipliers[exact] = (dual * shrink)[: sides.size], exact_dual
+        held, row_state = np.zeros(gradient.size, int), np.zeros(limits.size, int)
+        held[floors[touching[sides.size : sides.size + floors.size]]] = -1
+        held[ceilings[touching[sides.size + floors.size :]]] = 1
+        row_state[sides[~touching[: sides.size]]] = -1
+        row_state[above[held[n : n + above.size] == 0]] = 1
+        row_state[below[held[n + above.size :] == 0]] = -1
+        values = np.concatenate((x[:n] * length, multipliers * dual_unit))
+        yield ActiveSet(values, np.concatenate((held[:n], row_state)))
 
-    multipliers = np.zeros(limits.size)
-    multipliers[sides], multipliers[exact] = (dual * shrink)[: sides.size], exact_dual
-    values = np.concatenate((x[:n] * length, multipliers * dual_unit))
-    if not np.isfinite(values).all():
-        return None
-    touching = dual > slack
-    held = np.zeros(gradient.size, int)
-    held[floors[touching[sides.size : sides.size + floors.size]]] = -1
-    held[ceilings[touching[sides.size + floors.size :]]] = 1
-    row_state = np.zeros(limits.size, int)
-    row_state[sides[~touching[: sides.size]]] = -1
-    row_state[above[held[n : n + above.size] == 0]] = 1
-    row_state[below[held[n + above.size :] == 0]] = -1
-    return ActiveSet(values, np.concatenate((held[:n], row_state)))
+
+def _resumed(
+    data: tuple[Any, ...], kktsolver: Any, patient: bool
+) -> Iterator[tuple[Array, Array, Array, Mask]]:
+    """Yield x, the multipliers z and y, and the inequalities that seem active, after each stage.
+
+    An inequality is active if its slack shrinks faster than its multiplier (Tapia's indicator),
+    which needs no units.
+    """
+    start, ratio = None, 1.0
+    for gap, most in STAGES if kktsolver else (ROUGH, *STAGES):
+        options: dict[str, Any] = {"abstol": gap, "reltol": gap, "feastol": max(gap, RESIDUAL)}
+        options |= {"maxiters": most, "show_progress": False}
+        # cvxopt's quickest dense solver squares the condition number, and serves only at first.
+        fine = kktsolver is None and gap < ROUGH[0]
+        try:
+            answer = cvxopt.solvers.qp(
+                *data,
+                kktsolver="ldl" if fine else kktsolver,
+                initvals=start,
+                options=options | {"kktreg": 1e-14} if fine else options,
+            )
+        except (ValueError, ArithmeticError):
+            answer = None
+        if converged := answer is not None and answer["status"] == "optimal":
+            start = {key: answer[key] for key in "xszy"}
+        if answer is not None:
+            x, slack, dual, exact_dual = (np.array(answer[key]).ravel() for key in "xszy")
+            if all_finite(np.concatenate((x, dual, exact_dual))) and (
+                answer["iterations"] or np.ndim(ratio) == 0
+            ):
+                yield x, dual, exact_dual, dual > ratio * slack
+                ratio = dual / slack if converged else ratio
+        if not (converged or (patient and gap == ROUGH[0])):
+            return
 
 
 def _in_time(system: LargeSystem, factorise: Any, scaling: Any) -> Any:

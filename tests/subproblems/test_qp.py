@@ -60,6 +60,19 @@ def test_the_solution_is_exact(seed, kind):
     assert (found.multipliers[~qp.equality] >= 0).all()
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_short_step_among_nearly_parallel_rows_is_found(seed):
+    # The last subproblems of a bundle: a nearly flat model, and pieces that all but coincide.
+    rng = np.random.default_rng(seed)
+    rows = np.tile(-np.eye(4), (5, 1)) + 1e-6 * rng.normal(size=(20, 4))
+    x, slack = 1e-6 * rng.normal(size=4), 1e-8 * rng.uniform(0.1, 1, 20) * (np.arange(20) > 3)
+    hessian, free = 1e-3 * np.eye(4), np.full(4, np.inf)
+    gradient = -hessian @ x - rng.uniform(1, 2, 4) @ rows[:4]
+    qp = QP(hessian, gradient, rows, rows @ x + slack, np.zeros(20, bool), -free, free)
+    qp.penalty, qp.scale = np.r_[1e5, np.full(19, np.inf)], np.ones(4)
+    assert_allclose(QPSolver().solve(qp).x, x, atol=1e-11)
+
+
 @pytest.mark.parametrize("equality", [[False, False], [True, True], [True, False]])
 def test_an_infeasible_programme_has_no_solution(equality):
     assert QPSolver().solve(one_variable([1, -1], [1, -2], equality)) is None
