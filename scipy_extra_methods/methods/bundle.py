@@ -137,7 +137,7 @@ def bundle_method(
             None,
             mixture,
         )
-        merit.cover(step)
+        merit.cover(point, step)
         bundle.keep(
             step.switch_multipliers
             + np.isin(np.arange(step.switch_multipliers.size), step.lifted.kinks.chosen)

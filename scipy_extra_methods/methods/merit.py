@@ -1,6 +1,7 @@
 """The line search objective function W of Powell's (1.7)."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -11,18 +12,21 @@ from .step import Step
 
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
 KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next
+LONGEST_CYCLE, RECURRENCE = 4, 1e-6  # iterates, and how nearly f repeats itself in a cycle
 
 
 class L1Merit:
     """The objective plus a weighted sum of the violations.
 
     The weights start at zero and rise to cover the multipliers (end of section 2). Unless
-    `monotone`, a weight that an early multiplier drove too high also sinks again.
+    `monotone`, a weight that an early multiplier drove too high also sinks again. That can
+    make the iterates cycle (Chamberlain 1979), so it stops while they seem to.
     """
 
     def __init__(self, rows: int, monotone: bool) -> None:
         self.weights = np.zeros(rows)
-        self._kept_share = 1.0 if monotone else KEPT_SHARE
+        self._monotone = monotone
+        self._earlier: deque[float] = deque(maxlen=LONGEST_CYCLE)
 
     def __call__(self, point: Point) -> float:
         """Return W at a point."""
@@ -30,13 +34,21 @@ class L1Merit:
             point.f + float(self.weights.dot(point.violation)) if point.f < math.inf else math.inf
         )
 
-    def cover(self, step: Step) -> None:
+    def cover(self, point: Point, step: Step) -> None:
         """Set the weights so that the step is a direction of descent."""
         sizes = np.abs(step.multipliers)
+        kept_share = 1.0 if self._monotone or self._revisits(point) else KEPT_SHARE
         needed = MARGIN * sizes
-        self.weights = needed + self._kept_share * np.maximum(self.weights - needed, 0.0)
+        self.weights = needed + kept_share * np.maximum(self.weights - needed, 0.0)
         if step.remaining is not None:  # (5.4) holds for the weights that (5.1) was given
             self.weights[step.relaxed] = sizes[step.relaxed]
+
+    def _revisits(self, point: Point) -> bool:
+        """Tell whether f has come back to a recent value, and note it."""
+        margin = RECURRENCE * abs(point.f)
+        recurs = any(abs(point.f - f) < margin for f in self._earlier)
+        self._earlier.append(point.f)
+        return recurs
 
     def descent(self, point: LinearizedPoint, step: Step) -> Descent:
         """Return what the linearisations predict of W for the whole step."""

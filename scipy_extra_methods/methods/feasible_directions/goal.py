@@ -31,7 +31,7 @@ class Goal:
         if not self.feasible and not self._oracle.rows.nonlinear_excess(point.c):
             self.feasible = True
             self.signs[self.equalities & (point.c > 0)] = -1
-        self.merit.cover(guide)
+        self.merit.cover(point, guide)
 
     def cost(self, point: Point) -> float:
         """Return the objective with its penalty."""

@@ -43,7 +43,7 @@ def iterate(
             return
         evidence = step.multipliers, step.bound_multipliers, step.decrease
         yield Iterate(point, *evidence, metric, found and found[1])  # Step 2
-        merit.cover(step)
+        merit.cover(point, step)
         trial = None
         if settings.textbook:
             trial = paper.advance(

@@ -28,7 +28,7 @@ def iterate(
     search = (TrustRegion if settings.trust_region else LineSearch)(oracle, settings)
     while step := directions.at(point, metric, merit, search.radius):  # (1.3)-(1.4), or section 5
         yield Iterate(point, step.multipliers, step.bound_multipliers, step.decrease, metric)
-        merit.cover(step)  # (2.9)
+        merit.cover(point, step)  # (2.9)
         trial = search.along(point, step, merit)  # (2.15), with a remedy of section 4
         if trial is None:
             return

@@ -80,7 +80,7 @@ class Watchdog:
         if self._waited <= WATCH:
             return point, step, True
         (point, step), self._best = self._best, None
-        merit.cover(step)
+        merit.cover(point, step)
         return point, step, False
 
     @staticmethod
