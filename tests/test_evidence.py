@@ -25,6 +25,13 @@ def test_a_ripple_does_not_excuse_a_point_on_a_kink(method):
     assert max(values) < 0.55
 
 
+@pytest.mark.parametrize("x0", [[1.5, -0.015], [0.045, 1.7], [0.022, 1.5], [-0.006, -1.8]])
+def test_noise_and_a_start_near_zero_do_not_hide_a_slope(method, x0):
+    rippled = lambda x: cornered(x) + 5e-4 * np.sin(1e9 * x[0] + 2.3e9 * x[1])
+    result = minimize(rippled, x0, method=method)
+    assert cornered(result.x) < 0.55 or not result.success
+
+
 @pytest.mark.parametrize("x0", [[0, 0], [0.1, 0.1], [3, -2]])
 def test_given_noise_is_kept_and_hides_no_larger_decrease(method, x0):
     result = minimize(cornered, x0, method=method, options={"noise": 1e-3})

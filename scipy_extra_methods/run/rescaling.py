@@ -22,7 +22,7 @@ from .tangents import Tangents
 CURVED = 0.1  # of a function's value and of its first-order change, over a scale divided by OFFSET
 SINGULAR_STEPS = (1e-6, 1e-2)  # relative; the lengths of two second differences
 LEAST_SCALE = 1e-12  # of the one before, for a variable on its bound
-GROWTH = 1e2  # of a step that has changed nothing
+GROWTH = 10.0  # of a step that has changed nothing
 
 
 def by_first_slopes(run: Run, evidence: Evidence) -> Outcome:

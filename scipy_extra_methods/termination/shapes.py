@@ -30,10 +30,13 @@ def near_bounds(e: Evidence) -> Mask:
 
 
 def unresolved(e: Evidence) -> Mask:
-    """Mark the variables of a tiny scale whose effect the test cannot have seen."""
+    """Mark the variables of a small scale whose effect the test cannot have seen."""
     scale = e.context.scale
-    tiny = scale.for_steps(e.point.x) < TINY_SCALE * np.minimum(scale.width, 1.0)
-    if e.iterate is None or e.noisy or not np.count_nonzero(tiny):
+    share = scale.for_steps(e.point.x) / np.minimum(scale.width, 1.0)
+    if e.iterate is not None and e.noisy:  # noise can hide the change over any scale
+        return share < 1
+    tiny = share < TINY_SCALE
+    if e.iterate is None or not np.count_nonzero(tiny):
         return tiny
     return tiny & (e.scale.gradient * e.scale.unit <= FLOOR * e.scale.lagrangian)
 
