@@ -93,9 +93,9 @@ def shrink_at_bounds(run: Run, evidence: Evidence) -> Outcome:
 
 
 def enlarge_tiny(run: Run, evidence: Evidence) -> Outcome:
-    """Lengthen steps in each variable of a tiny scale until the Lagrangian changes visibly.
+    """Lengthen steps in each variable of a tiny scale until the Lagrangian rises visibly.
 
-    If it then decreases, the scale has hidden that from the test.
+    If it has decreased on the way, the scale has hidden that from the test.
     """
     oracle, point, scale = run.oracle, evidence.point, run.context.scale
     assert isinstance(point, LinearizedPoint)
@@ -105,14 +105,16 @@ def enlarge_tiny(run: Run, evidence: Evidence) -> Outcome:
     margin = along.noise + along.weak + run.settings.tol * abs(point.f)
     usual = np.minimum(scale.width, 1.0)
     for group, side in itertools.product(_grouped(unresolved(evidence)), (1, -1)):
-        length = point.scale
+        length, best, least = point.scale, None, 0.0
         while (length < usual)[group].any():
             length = np.minimum(GROWTH * length, usual)
             (trial,) = along.evaluate([side * length * group])
-            if along.change(trial) < -margin:
-                return _rescaled(run, point, group, GROWTH * length, 0 * length, trial)
-            if along.change(trial) > margin:
+            if (change := along.change(trial)) > least + margin:
                 break
+            if change < least - margin:
+                best, least = trial, change
+        if best is not None:
+            return _rescaled(run, point, group, length, 0 * length, best)
     return None
 
 
