@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Indices, all_finite, as_floats
+from .arrays import Array, Indices, Mask, all_finite, as_floats
+from .compressed import compressed, csr, joined, some_columns, some_rows, transposed, with_entries
 
 Matrix = Any  # a 2-D array or a `scipy.sparse.csr_array`; a Hessian may also be a `LowRank`
 
@@ -59,16 +60,64 @@ def suited(matrix: Any) -> Matrix:
     """Return a sparse matrix as such only if it is large and empty enough to gain by that."""
     entries = matrix.shape[0] * matrix.shape[1]
     worthwhile = entries > SMALL and matrix.nnz <= SPARSE_SHARE * entries
-    return sparse.csr_array(matrix) if worthwhile else matrix.toarray()
+    if not worthwhile:
+        return matrix.toarray()
+    return matrix if type(matrix) is sparse.csr_array else sparse.csr_array(matrix)
 
 
 def as_matrix(value: Any, name: str) -> Matrix:
     """Return a float64 copy of the user's matrix."""
     if is_dense(value) or not (sparse.issparse(value) and value.ndim == 2):
         return as_floats(value, name)
-    matrix = sparse.csr_array(value, copy=True)
-    matrix.data = as_floats(matrix.data, name)
-    return suited(matrix)
+    value = value.tocsr()
+    matrix = csr(
+        as_floats(value.data, name), value.indices.copy(), value.indptr.copy(), value.shape[1]
+    )
+    matrix.sum_duplicates()
+    # A wide block with few rows is likely to be joined to others, which make the whole sparse.
+    return matrix if matrix.shape[1] ** 2 > SMALL >= np.prod(matrix.shape) else suited(matrix)
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    """Return the magnitudes of the entries."""
+    sparse_rows = type(matrix) is sparse.csr_array
+    return with_entries(matrix, np.abs(matrix.data)) if sparse_rows else abs(matrix)
+
+
+def times(matrix: Matrix, factor: float) -> Matrix:
+    """Return a multiple of a matrix."""
+    sparse_rows = type(matrix) is sparse.csr_array
+    return with_entries(matrix, matrix.data * factor) if sparse_rows else matrix * factor
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    """Return the transpose, for products with it."""
+    return matrix.T if is_dense(matrix) else transposed(matrix)
+
+
+def row_lengths(matrix: Matrix, unit: Array) -> Array:
+    """Return the 2-norm of each row, with the columns multiplied by their units."""
+    squares = matrix * matrix if is_dense(matrix) else with_entries(matrix, matrix.data**2)
+    return np.sqrt(squares.dot(unit * unit))
+
+
+def rows_of(matrix: Matrix, rows: Indices) -> Matrix:
+    """Return a selection of the rows, which may repeat."""
+    return matrix[rows] if is_dense(matrix) else some_rows(matrix, rows)
+
+
+def columns_of(matrix: Matrix, chosen: Mask) -> Matrix:
+    """Return the columns that are marked."""
+    return matrix[:, chosen.nonzero()[0]] if is_dense(matrix) else some_columns(matrix, chosen)
+
+
+def first_and_rest(matrix: Matrix) -> tuple[Array, Matrix]:
+    """Return the first row as a vector, and the others."""
+    if is_dense(matrix):
+        return matrix[0], matrix[1:]
+    n, k, entries, columns = matrix.shape[1], matrix.indptr[1], matrix.data, matrix.indices
+    first = np.bincount(columns[:k], entries[:k], n).astype(float, copy=False)
+    return first, csr(entries[k:], columns[k:], matrix.indptr[1:] - k, n)
 
 
 def is_finite(matrix: Matrix) -> bool:
@@ -88,7 +137,7 @@ def diagonal_matrix(entries: Array) -> Matrix:
 def sparse_diagonal(entries: Array) -> Matrix:
     """Return a sparse diagonal matrix, in a way that every supported scipy has and keeps."""
     places = np.arange(entries.size + 1)
-    return sparse.csr_array((entries, places[:-1], places), (entries.size, entries.size))
+    return csr(entries, places[:-1], places, entries.size)
 
 
 def selection(size: int, chosen: Indices) -> Matrix:
@@ -105,9 +154,9 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None = None) -> 
     if is_dense(matrix):
         matrix = matrix if columns is None else matrix * columns
         return matrix if rows is None else matrix * rows[:, None]
-    data = matrix.data if columns is None else matrix.data * columns[matrix.indices]
+    data = matrix.data if columns is None else matrix.data * columns.take(matrix.indices)
     data = data if rows is None else data * np.repeat(rows, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    return with_entries(matrix, data)
 
 
 def principal(hessian: Matrix, chosen: Indices) -> Matrix:
@@ -123,7 +172,13 @@ def largest_in_rows(matrix: Matrix) -> Array:
     """Return the greatest entry of each row of a matrix with no negative ones."""
     if is_dense(matrix):
         return matrix.max(axis=1, initial=0.0)
-    return np.ravel(dense(matrix.max(axis=1)))
+    greatest = np.maximum.reduceat(np.append(matrix.data, 0.0), matrix.indptr[:-1])
+    return np.where(np.diff(matrix.indptr), greatest, 0.0)
+
+
+def largest_in_columns(matrix: Matrix) -> Array:
+    """Do the same for each column."""
+    return largest_in_rows(matrix.T if is_dense(matrix) else matrix.T.tocsr())
 
 
 def block_diagonal(hessian: Matrix, diagonal: Array) -> Matrix:
@@ -152,5 +207,5 @@ def stacked(*blocks: Matrix) -> Matrix:
     """Join matrices with the same number of columns."""
     for block in blocks:
         if type(block) is not np.ndarray:
-            return suited(sparse.vstack([sparse.csr_array(block) for block in blocks], "csr"))
+            return suited(joined([*map(compressed, blocks)]))
     return np.concatenate(blocks)

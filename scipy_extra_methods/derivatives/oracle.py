@@ -10,7 +10,18 @@ from scipy import sparse
 from ..arrays import EPS, Array
 from ..evaluation.evaluator import Evaluator, Wanted
 from ..evaluation.oracle import ValueOracle
-from ..matrices import SMALL, Matrix, dense, is_dense, is_finite, stacked
+from ..matrices import (
+    SMALL,
+    Matrix,
+    absolute,
+    dense,
+    first_and_rest,
+    is_dense,
+    is_finite,
+    selection,
+    sparse_diagonal,
+    stacked,
+)
 from ..problem.context import Context
 from ..problem.kinks import Kinks
 from ..problem.limits import refuse_dense
@@ -107,8 +118,9 @@ class Oracle(ValueOracle):
         given, wanted = (tuple(filter(None, group)) for group in (plan.exact, plan.differenced))
         matrix = self.given_jacobian(point, given)
         if wanted:
-            self.differenced.fill(matrix, point, wanted, self.context)
-        return self.assemble(point, np.nan_to_num(matrix, posinf=0, neginf=0))
+            self.differenced.fill(matrix := dense(matrix), point, wanted, self.context)
+        np.nan_to_num(matrix if is_dense(matrix) else matrix.data, False, posinf=0, neginf=0)
+        return self.assemble(point, matrix)
 
     def linearize_freely(self, point: Point) -> LinearizedPoint:
         """Return the point with the user's derivatives if all are given, and else with NaN."""
@@ -137,6 +149,19 @@ class Oracle(ValueOracle):
         used = weights.nonzero()[0]
         return (weights[used] @ self._given[1][used])[fixed]
 
+    def jacobian_of_bodies(self, point: LinearizedPoint) -> Matrix:
+        """Return the Jacobian of the constraints as the user wrote them, the linear ones first.
+
+        Without given derivatives, it is zero in a fixed variable and for a body that has no limit.
+        """
+        rows, free = self.rows, self.problem.variables.free
+        if self._given and point.is_at(self._given[0].x) and not self.context.plan.differenced:
+            return stacked(rows.linear_bodies, first_and_rest(self._given[1])[1])
+        counts = np.bincount(rows.source, minlength=rows.body_count)[rows.source]
+        gather = selection(rows.body_count, rows.source) @ sparse_diagonal(rows.sign / counts)
+        bodies = gather @ point.jacobian @ selection(free.size, free.nonzero()[0]).T
+        return stacked(rows.linear_bodies, bodies[rows.linear_bodies.shape[0] :])
+
     def assemble(
         self, point: Point, matrix: Matrix, spacing: Array | None = None, kinks: Kinks | None = None
     ) -> LinearizedPoint:
@@ -145,9 +170,9 @@ class Oracle(ValueOracle):
         Rounding x, and then the value, puts an error of eps (|J| |x| + |c|) into each row.
         """
         problem, context, x = self.problem, self.context, point.x
-        jacobian, scale = problem.row_jacobian(matrix), context.scale.for_steps(x)
-        gradient = matrix[0] if is_dense(matrix) else dense(matrix[:1])[0]
-        abs_gradient, abs_jacobian, abs_x = np.abs(gradient), abs(jacobian), np.abs(x)
+        (gradient, of_bodies), scale = first_and_rest(matrix), context.scale.for_steps(x)
+        jacobian = self.rows.jacobian(problem.linear_bodies, of_bodies)
+        abs_gradient, abs_jacobian, abs_x = np.abs(gradient), absolute(jacobian), np.abs(x)
         f_noise = max(EPS * (abs(point.f) + float(abs_gradient.dot(abs_x))), context.noise.item(0))
         c_noise = EPS * (abs_jacobian.dot(abs_x) + np.abs(point.c) + problem.constant_terms)
         if context.is_noisy:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..matrices import transpose
 from .kinks import Kinks
 
 # A change in a value is taken as real if it exceeds this many times the value's error. Four
@@ -47,7 +48,7 @@ class LinearizedPoint(Point):
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""
-        return self.gradient + self.jacobian.T.dot(multipliers)
+        return self.gradient + transpose(self.jacobian).dot(multipliers)
 
     def noise(self, weights: Array) -> float:
         """Return the error of ``f + weights @ c``, for weights that are not negative."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, all_finite
-from ..matrices import Matrix
+from ..matrices import Matrix, first_and_rest
 from .model import Model
 from .point import Point
 from .polyhedron import Polyhedron
@@ -55,4 +55,4 @@ class Problem:
 
     def row_jacobian(self, of_outputs: Matrix) -> Matrix:
         """Return the Jacobian of the rows from that of the outputs."""
-        return self.rows.jacobian(self.linear_bodies, of_outputs[1:])
+        return self.rows.jacobian(self.linear_bodies, first_and_rest(of_outputs)[1])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, Array, Indices, Mask, largest
-from ..matrices import Matrix, scaled, stacked
+from ..matrices import Matrix, rows_of, scaled, stacked
 from .model import Constraint, Function
 from .semi_infinite import CellMaxima
 
@@ -78,7 +78,7 @@ class Rows:
     def jacobian(self, linear: Matrix, nonlinear: Matrix) -> Matrix:
         """Return the rows' Jacobian from those of the bodies."""
         bodies = stacked(linear, nonlinear) if linear.shape[0] else nonlinear
-        return bodies if self._as_given else scaled(bodies[self.source], self.sign)
+        return bodies if self._as_given else scaled(rows_of(bodies, self.source), self.sign)
 
     def violation(self, values: Array) -> Array:
         """Return by how much each row is violated."""

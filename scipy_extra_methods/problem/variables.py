@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
+from ..matrices import columns_of
 from .model import Model
 
 
@@ -20,7 +21,7 @@ class Variables:
         """Keep the entries, or the columns, of the free variables."""
         if self.all_free:
             return array
-        return array[self.free] if array.ndim == 1 else array[:, self.free.nonzero()[0]]
+        return array[self.free] if array.ndim == 1 else columns_of(array, self.free)
 
     def expand(self, x: Array) -> Array:
         """Put the fixed variables back into a point."""
