@@ -2,7 +2,9 @@
 
 from ..arrays import Array
 from ..derivatives.oracle import Oracle
+from ..matrices import is_dense
 from ..problem.point import LinearizedPoint
+from ..problem.scale import MANY, evened
 from ..subproblems.qp import QP
 
 DIFFERENCE_ERROR = 1e-7  # the relative error of a row that came from differences
@@ -16,6 +18,8 @@ def programme(oracle: Oracle, point: LinearizedPoint, matrix: Array) -> QP:
     box = oracle.lower - point.x, oracle.upper - point.x
     qp = QP(matrix, point.gradient, point.jacobian, limits, rows.equality, *box)
     qp.limit_error = 16 * point.c_noise
+    if point.x.size > MANY or not is_dense(point.jacobian):
+        qp.reach = evened(point.scale)
     if plan.differenced:
         qp.row_error = DIFFERENCE_ERROR * rows.from_outputs(plan.is_differenced)
     return qp

@@ -1,18 +1,32 @@
 """Making a Hessian convex without changing the Newton step along the active rows."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd
 
-from ..arrays import Array, Mask, largest, norm_inf
-from ..matrices import Matrix, scaled, sparse_diagonal
+from ..arrays import Array, Mask, norm_inf
+from ..matrices import (
+    Matrix,
+    absolute,
+    row_lengths,
+    rows_of,
+    scaled,
+    sparse_diagonal,
+    times,
+    transpose,
+)
 from .cones import DEPENDENT, unit_rows
-from .saddle import is_convex_along
+from .pattern import Patterns
+from .saddle import STATIC, Saddle
 
 WEAK = 1e-6  # a multiplier or a curvature below this share of the largest may be only error
 
 MANY = 200  # variables
 CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
+LEAST_SHARE, SHARE_GROWTH = 1e-7, 4.0  # of the shifts that are tried on a sparse Hessian
+ACROSS = 30.0 ** np.arange(5)  # and the curvatures across the active set, relative to its own
 
 
 def convexified(hessian: Array, normals: Array, floor: float, reflection: float = 1.0) -> Array:
@@ -49,29 +63,66 @@ def convexified(hessian: Array, normals: Array, floor: float, reflection: float 
 
 
 def shifted(
-    hessian: Matrix, equalities: Matrix, held: Mask, floor: float, last: float
+    hessian: Matrix,
+    rows: Matrix,
+    equality: Mask,
+    active: Mask,
+    floor: float,
+    last: float,
+    patterns: Patterns,
 ) -> tuple[Matrix, float]:
-    """Add to the diagonal of a sparse Hessian until it is convex along the equalities.
+    """Make a sparse Hessian convex along the equalities, with little change to the Newton step.
 
-    The variables `held` on bounds get all that they need, since that changes no step. The others
-    share one shift, which is returned too, and tried first at a tenth of the `last` one.
+    The objective's slopes are of size one. `active` marks the variables that are held on bounds,
+    and then the active rows. Along those it must be positive, so each diagonal entry grows by
+    one share of its row's absolute sum: a uniform shift would freeze every variable for the sake of
+    the stiffest. That share is returned too, and is sought from below the `last` one. Curvature
+    across the active set does the rest, and changes no step that keeps it (Powell, (3.23)).
     """
-    diagonal = hessian.diagonal()
-    lacking = np.maximum(abs(hessian) @ np.ones(held.size) - np.abs(diagonal) - diagonal + floor, 0)
-    lengths = np.sqrt((equalities * equalities) @ np.ones(held.size)) + 1e-150
-    shift = max(floor, last / 10)
+    n, convex_along = hessian.shape[0], partial(is_convex_along, rows=rows, patterns=patterns)
+    alone, held = np.arange(active.size) < n, active[:n]
+    on_equalities, on_active = (
+        np.append(alone[:n], equality),
+        np.append(~held, active[n:] | equality),
+    )
+    diagonal, sums = hessian.diagonal(), absolute(hessian) @ np.ones(n)
+    lacking = np.maximum(sums - np.abs(diagonal) - diagonal + floor, 0)  # by Gershgorin's discs
+    least = np.minimum(lacking, floor + CONDITION * sums)
+    if (least == lacking).all() or any(
+        convex_along(hessian, least, free=f) for f in (alone, on_equalities)
+    ):
+        return hessian + sparse_diagonal(least), 0.0
+    share, first = 0.0, max(LEAST_SHARE, last / SHARE_GROWTH**2)
+    while share < 1 and not convex_along(hessian, least + share * sums, free=on_active):
+        share = max(SHARE_GROWTH * share, first)
+    sides, sizes = rows_of(rows, (active[n:] & ~equality).nonzero()[0]), np.maximum(sums, 1)
+    sides = scaled(sides, 1 / (row_lengths(sides, sizes**-0.5) + 1e-150))
+    across = sparse.csr_array(transpose(sides) @ sides + sparse_diagonal(sizes * held))
+    share, weights = 2 * share, iter(ACROSS)  # a matrix that is only just convex gives wild steps
+    weight = next(weights)
     while True:
-        # Beyond `lacking`, Gershgorin's discs show the matrix to be convex with no more ado.
-        result = sparse.csr_array(
-            hessian + sparse_diagonal(np.where(held, lacking, np.minimum(lacking, shift)))
-        )
-        if shift >= largest(lacking[~held]) or is_convex_along(
-            result, scaled(equalities, 1 / lengths)
-        ):
-            if shift > floor:  # a matrix that is only just convex gives wild steps
-                result = sparse.csr_array(result + sparse_diagonal(np.minimum(lacking, shift)))
-            return result, shift * (shift > floor)
-        shift = max(10 * shift, 1e-4 * largest(lacking))
+        result = hessian + sparse_diagonal(least + min(share, 1) * sums) + times(across, weight)
+        if share >= 1 or convex_along(result, 0.0, free=on_equalities):
+            return result, min(share, 1)
+        if weight == (weight := next(weights, weight)):
+            share = max(SHARE_GROWTH * share, first)
+
+
+def is_convex_along(
+    hessian: Matrix, shift: Array | float, rows: Matrix, free: Mask, patterns: Patterns
+) -> bool:
+    """Tell whether a Hessian of about unit size, with a shift, is positive along some rows.
+
+    `free` marks the variables that may move, and then the rows that count.
+    """
+    m, n = rows.shape
+    rows = scaled(rows, 1 / (row_lengths(rows, np.ones(n)) + 1e-150))
+    try:
+        saddle = Saddle(hessian, rows, patterns)
+        saddle.factorised(shift + np.full(n, STATIC), np.full(m, 1e-12), free, convex=True)
+    except ArithmeticError:
+        return False
+    return True
 
 
 def split_space(normals: Array) -> tuple[Array, Array]:

@@ -5,28 +5,39 @@ loses what it had. So it is stopped at one tolerance after another, and resumed 
 """
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxopt
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
-from ..arrays import Array, Indices, Mask, all_finite, clipped, largest, norm_inf
-from .kkt import ActiveSet, KKTSystem, LargeSystem
+from ..arrays import TINY, Array, Indices, Mask, all_finite, clipped, largest, norm_inf
+from ..matrices import is_dense
+from .kkt import KKTSystem, LargeSystem
 from .operators import Layout, structured
 
-# The duality gap and the most iterations of each stage. A rough answer shows the active set of
-# most small problems, in a third of the iterations.
-ROUGH = (3e-2, 15)
-STAGES = ((1e-6, 50), (1e-9, 20), (1e-12, 15), (1e-15, 10))
+# The duality gap of each stage. A rough answer shows the active set of most dense problems, in a
+# third of the iterations.
+ROUGH, GAPS = 3e-2, (1e-6, 1e-9, 1e-12, 1e-15)
+STRETCH, MOST_STRETCHES = 15, 8  # iterations, after which cvxopt's progress is looked at
+GAIN = 0.2  # the share of the error that a stretch may leave
+HOPELESS = 0.1  # a primal residual from which no hard form comes back
 RESIDUAL = 1e-9  # no stage waits for smaller residuals, which rounding may forbid
 PENALTY_RANGE = 1e7  # cvxopt gets no penalty above this multiple of the multipliers expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
 DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
 
 
-def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
+class Guess(NamedTuple):
+    """An answer, as in `ActiveSet`, and how far cvxopt has got with it."""
+
+    values: Array
+    state: Indices
+    gap: float  # the duality gap of the stage; inf if it was not reached
+    share: float  # the gap that is left, relative to the decrease of the objective
+
+
+def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[Guess]:
     """Yield cvxopt's answers, the cheapest first, until the caller has one that it can verify."""
     n, length, guess = system.n, _likely_length(system), None
     elastic, dual_unit = not np.isinf(system.high[n:]).all(), norm_inf(system.offset[:n])
@@ -35,7 +46,7 @@ def guesses(system: KKTSystem, expect_violation: bool) -> Iterator[ActiveSet]:
     if elastic and not expect_violation:
         for guess in _stages(system, length, dual_unit, False, patient=False):
             yield guess
-            if (np.abs(guess.values[n:]) > system.high[n:]).any():
+            if guess.gap < GAPS[0] and (np.abs(guess.values[n:]) > system.high[n:]).any():
                 break
     for guess in _stages(system, length, dual_unit, elastic):
         yield guess
@@ -56,10 +67,10 @@ def _likely_length(system: KKTSystem) -> float:
 
 def _stages(
     system: KKTSystem, length: float, dual_unit: float, elastic: bool, patient: bool = True
-) -> Iterator[ActiveSet]:
+) -> Iterator[Guess]:
     """Yield ever finer answers, with x in units of `length` and multipliers in `dual_unit`.
 
-    Unless `patient`, the first stage that does not converge is the last.
+    Unless `patient`, the form is given up as soon as it seems infeasible.
     """
     n, equality = system.n, system.qp.equality
     limits, gradient = system.offset[n:] / length, system.offset[:n] / dual_unit
@@ -80,17 +91,19 @@ def _stages(
     exact: Indices = equality.nonzero()[0]
     distances = np.concatenate((limits[sides], -low[floors], high[ceilings]))
     shrink = 1 / np.maximum(distances, 1)  # far limits upset cvxopt's start
-    layout, hessian = (
-        Layout(owner, signs, sides, floors, ceilings, shrink),
-        system.hessian * (length / dual_unit),
-    )
+    layout, weight = Layout(owner, signs, sides, floors, ceilings, shrink), length / dual_unit
     if isinstance(system, LargeSystem):
-        p, g, a, factorise = structured(hessian, RIDGE, system.rows, exact, layout)
-        kktsolver: Any = partial(_in_time, system, factorise)
+        p, g, a, kktsolver = structured(system, weight, RIDGE, exact, layout)
     else:
-        (p, g, a, exact), kktsolver = _whole(hessian, system.rows, exact, layout), None
+        (p, g, a, exact), kktsolver = (
+            _whole(system.hessian * weight, system.rows, exact, layout),
+            None,
+        )
+    stages = (ROUGH, *GAPS) if is_dense(system.hessian) else GAPS
     q, h, b = map(_matrix, (gradient, distances * shrink, limits[exact]))
-    for x, dual, exact_dual, touching in _resumed((p, q, g, h, a, b), kktsolver, patient):
+    for x, dual, exact_dual, touching, gaps in _resumed(
+        (p, q, g, h, a, b), kktsolver, stages, patient
+    ):
         multipliers = np.zeros(limits.size)
         multipliers[sides], multipliers[exact] = (dual * shrink)[: sides.size], exact_dual
         held, row_state = np.zeros(gradient.size, int), np.zeros(limits.size, int)
@@ -100,48 +113,63 @@ def _stages(
         row_state[above[held[n : n + above.size] == 0]] = 1
         row_state[below[held[n + above.size :] == 0]] = -1
         values = np.concatenate((x[:n] * length, multipliers * dual_unit))
-        yield ActiveSet(values, np.concatenate((held[:n], row_state)))
+        yield Guess(values, np.concatenate((held[:n], row_state)), *gaps)
 
 
 def _resumed(
-    data: tuple[Any, ...], kktsolver: Any, patient: bool
-) -> Iterator[tuple[Array, Array, Array, Mask]]:
+    data: tuple[Any, ...], kktsolver: Any, stages: tuple[float, ...], patient: bool
+) -> Iterator[tuple[Array, Array, Array, Mask, tuple[float, float]]]:
     """Yield x, the multipliers z and y, and the inequalities that seem active, after each stage.
 
     An inequality is active if its slack shrinks faster than its multiplier (Tapia's indicator),
     which needs no units.
     """
     start, ratio = None, 1.0
-    for gap, most in STAGES if kktsolver else (ROUGH, *STAGES):
-        options: dict[str, Any] = {"abstol": gap, "reltol": gap, "feastol": max(gap, RESIDUAL)}
-        options |= {"maxiters": most, "show_progress": False}
+    for gap in stages:
         # cvxopt's quickest dense solver squares the condition number, and serves only at first.
-        fine = kktsolver is None and gap < ROUGH[0]
-        try:
-            answer = cvxopt.solvers.qp(
-                *data,
-                kktsolver="ldl" if fine else kktsolver,
-                initvals=start,
-                options=options | {"kktreg": 1e-14} if fine else options,
-            )
-        except (ValueError, ArithmeticError):
-            answer = None
+        fine = kktsolver is None and gap < ROUGH
+        options = {"abstol": gap, "reltol": gap, "feastol": max(gap, RESIDUAL)}
+        answer = _continued(data, "ldl" if fine else kktsolver, start, options, patient)
         if converged := answer is not None and answer["status"] == "optimal":
-            start = {key: answer[key] for key in "xszy"}
+            start = answer
         if answer is not None:
             x, slack, dual, exact_dual = (np.array(answer[key]).ravel() for key in "xszy")
             if all_finite(np.concatenate((x, dual, exact_dual))) and (
                 answer["iterations"] or np.ndim(ratio) == 0
             ):
-                yield x, dual, exact_dual, dual > ratio * slack
-                ratio = dual / slack if converged else ratio
-        if not (converged or (patient and gap == ROUGH[0])):
+                share = answer["gap"] / (abs(answer["primal objective"]) + TINY)
+                gaps = (gap, share) if converged else (np.inf, np.inf)
+                with np.errstate(all="ignore"):
+                    latest = dual / slack
+                yield x, dual, exact_dual, latest > ratio, gaps
+                ratio = latest if converged else ratio
+        if not (converged or (patient and gap == ROUGH)):
             return
 
 
-def _in_time(system: LargeSystem, factorise: Any, scaling: Any) -> Any:
-    system.check_time()
-    return factorise(scaling)
+def _continued(
+    data: tuple[Any, ...], kktsolver: Any, start: Any, options: dict[str, Any], patient: bool
+) -> Any:
+    """Run cvxopt a stretch at a time, for as long as that pays; return its last answer."""
+    options = options | {"maxiters": STRETCH, "show_progress": False}
+    options |= {"kktreg": 1e-14} if kktsolver == "ldl" else {}
+    targets = np.array([options["feastol"], options["feastol"], options["abstol"]])
+    answer, before = None, np.array([np.inf if patient else HOPELESS / targets[0], np.inf, np.inf])
+    for _ in range(MOST_STRETCHES):
+        try:
+            initvals = start and {key: start[key] for key in "xszy"}
+            answer = cvxopt.solvers.qp(
+                *data, kktsolver=kktsolver, initvals=initvals, options=options
+            )
+        except (ValueError, ArithmeticError):
+            break
+        keys = "primal infeasibility", "dual infeasibility", "gap"
+        errors = np.array([answer[key] for key in keys]) / targets
+        pays = errors[0] < GAIN * before[0] if errors[0] > 1 else errors.max() < GAIN * before.max()
+        if answer["status"] == "optimal" or answer["iterations"] < STRETCH or not pays:
+            break
+        start, before = answer, errors
+    return answer
 
 
 def _whole(

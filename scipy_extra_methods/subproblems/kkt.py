@@ -8,17 +8,19 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..arrays import EPS, TINY, Array, Indices, all_finite, clipped, largest, norm_inf
-from ..matrices import Matrix, is_dense, is_finite, principal, scaled
-from .bordered import Factors
+from ..matrices import Matrix, absolute, is_dense, is_finite, row_lengths, scaled, transpose
+from .ldl import Solver
+from .pattern import Patterns
 from .programme import QP
-from .saddle import Solver, factorised
+from .saddle import Saddle
 
 KKT_TOLERANCE = 1e-10  # on each condition, relative to the terms that make it up
 ROUNDING = 16 * EPS  # of the largest entry of x, or of z: no entry is known better
 SHARE_OF_X = 1e-5  # x counts as at least this share of z, for at a vertex it may be all rounding
 RUNAWAY = 1e13  # times the data: an answer this large passes any test by its rounding alone
 MAX_REFINEMENTS = 4
-LARGE = 200  # unknowns; with more, the structure of the matrix is worth using
+GROSS = 1e-6  # of z: no refinement brings back an unknown that is so far outside its box
+LARGE = 120  # unknowns; with more, the structure of the matrix is worth using
 
 
 class ActiveSet(NamedTuple):
@@ -28,7 +30,7 @@ class ActiveSet(NamedTuple):
     state: Indices
 
 
-def conditions(qp: QP, check_time: Callable[[], None] = lambda: None) -> "KKTSystem":
+def conditions(qp: QP, check_time: Callable[[], None], patterns: Patterns) -> "KKTSystem":
     """Return the conditions of a QP, in the form that suits its size.
 
     `check_time` is called at once, and before each large factorisation. It may raise.
@@ -37,7 +39,7 @@ def conditions(qp: QP, check_time: Callable[[], None] = lambda: None) -> "KKTSys
     small = (
         qp.gradient.size + qp.limits.size <= LARGE and is_dense(qp.rows) and is_dense(qp.hessian)
     )
-    return SmallSystem(qp) if small else LargeSystem(qp, check_time)
+    return SmallSystem(qp) if small else LargeSystem(qp, check_time, patterns)
 
 
 class KKTSystem(ABC):
@@ -53,6 +55,7 @@ class KKTSystem(ABC):
     # Added to the diagonal of the active system, and taken out again by refinement. The larger
     # shares multipliers evenly among dependent rows; the smaller resolves nearly dependent ones.
     regularisations = (1e-9, 1e-14)
+    first_passes = 2  # the second takes the regularisation out
     most_exchanges = 12  # beyond this the guess was poor, and cvxopt is the better tool
 
     def __init__(self, qp: QP) -> None:
@@ -63,7 +66,7 @@ class KKTSystem(ABC):
         else:
             curvature = largest(qp.hessian.diagonal() * qp.scale**2)
             x_unit = qp.scale / (max(curvature, norm_inf(qp.gradient * qp.scale)) or 1.0) ** 0.5
-        squares = (qp.rows * qp.rows).dot(x_unit * x_unit)
+        squares = row_lengths(qp.rows, x_unit) ** 2
         if np.count_nonzero(squares) < m:
             squares = np.where(squares, squares, np.where(qp.limits**2, qp.limits**2, 1.0))
         self.unit = unit = np.concatenate((x_unit, squares**-0.5))
@@ -166,12 +169,10 @@ class KKTSystem(ABC):
                 gone = np.isinf(z)
                 z[gone] = state[gone] = 0
                 free = (state == 0).nonzero()[0]
-        if free.size:
-            solve = self._factorised(free, self.regularisations[level])
-            z[free] -= solve(self.residual(z)[free])
+        solve = self._factorised(free, self.regularisations[level]) if free.size else np.copy
         residual, rounding = self.residual(z), np.empty(z.size)
-        for _ in range(MAX_REFINEMENTS):
-            if free.size:
+        for attempt in range(MAX_REFINEMENTS):
+            for _ in range(1 if attempt else self.first_passes):
                 z[free] -= solve(residual[free])
                 residual = self.residual(z)
             sizes = np.abs(z)
@@ -180,6 +181,8 @@ class KKTSystem(ABC):
             rounding[self.n :] = ROUNDING * overall
             tolerance = self._tolerance(self._terms(sizes + rounding / KKT_TOLERANCE))
             if solved := np.count_nonzero((np.abs(residual) <= tolerance)[free]) == free.size:
+                break
+            if norm_inf(z - clipped(z, self.low, self.high)) > GROSS * overall:
                 break
         return z, state * residual - tolerance, rounding, solved
 
@@ -211,58 +214,41 @@ class SmallSystem(KKTSystem):
 
 
 class LargeSystem(KKTSystem):
-    """Keeps the blocks apart and in their own forms, drops what is held, and updates factors."""
+    """Keeps the blocks apart and in their own forms, ."""
 
     regularisations = (1e-14, 1e-9)  # long chains of rows are nearly dependent
-    most_exchanges = 20
+    first_passes = 1  # its solver refines
 
-    def __init__(self, qp: QP, check_time: Callable[[], None]) -> None:
+    def __init__(self, qp: QP, check_time: Callable[[], None], patterns: Patterns) -> None:
         super().__init__(qp)
-        self.check_time = check_time
+        if not is_dense(qp.hessian):  # its active set changes in long runs, which exchanges chase
+            self.most_exchanges = 5
+        self.check_time, self.patterns = check_time, patterns
         x_unit = self.unit[: self.n]
         self.hessian = scaled(qp.hessian, x_unit, x_unit)
         self.rows = scaled(qp.rows, self.unit[self.n :], x_unit)
-        self._magnitudes = abs(self.hessian), abs(self.rows)
-        self._factors: dict[float, Factors] = {}  # the latest, by their regularisation
+        self._magnitudes = absolute(self.hessian), absolute(self.rows)
+        self.columns = transpose(self.rows)
+        self._saddle = Saddle(self.hessian, self.rows, patterns)
 
     def residual(self, z: Array) -> Array:
         """Return ``matrix @ z + offset``."""
         x, multipliers = z[: self.n], z[self.n :]
         return (
-            np.concatenate((self.hessian @ x + self.rows.T @ multipliers, -(self.rows @ x)))
+            np.concatenate((self.hessian @ x + self.columns @ multipliers, -(self.rows @ x)))
             + self.offset
         )
 
     def _terms(self, sizes: Array) -> Array:
         (hessian, rows), x = self._magnitudes, sizes[: self.n]
-        return np.concatenate((hessian @ x + rows.T @ sizes[self.n :], rows @ x))
+        return np.concatenate((hessian @ x + transpose(rows) @ sizes[self.n :], rows @ x))
 
     def _diagonal(self) -> Array:
-        diagonal = np.abs(self.qp.hessian.diagonal())  # a sparse one is convex only along the rows
-        return np.where(diagonal, diagonal, largest(diagonal) or 1.0)
+        return self.qp.curvatures()
 
     def _factorised(self, free: Indices, regularisation: float) -> Solver:
         self.check_time()
-        factors = self._factors.get(regularisation)
-        solve = (factors and factors.updated(free)) or self._refactorised(free, regularisation)
-        signs = np.where(free < self.n, 1.0, -1.0)
-        return lambda side: solve(signs * side)
-
-    def _refactorised(self, free: Indices, regularisation: float) -> Solver:
-        n, hessian, rows = self.n, self.hessian, self.rows
-        moving, active = free[free < n], free[free >= n] - n
-        shift, dual_shift = (
-            np.full(moving.size, regularisation),
-            np.full(active.size, regularisation),
-        )
-        normals = rows if active.size == rows.shape[0] else rows[active]
-        normals = normals if moving.size == n else normals[:, moving]
-        solve = factorised(principal(hessian, moving), shift, normals, dual_shift)
-
-        def product(z: Array) -> Array:
-            x, multipliers = z[:n], z[n:]
-            top = hessian @ x + multipliers @ rows + regularisation * x
-            return np.concatenate((top, rows @ x - regularisation * multipliers))
-
-        self._factors = {regularisation: Factors(product, self.unit.size, free, solve)}
-        return solve
+        chosen, shifts = np.zeros(self.unit.size, bool), np.full(self.unit.size, regularisation)
+        chosen[free], signs = True, np.where(free < self.n, 1.0, -1.0)
+        solve = self._saddle.factorised(shifts[: self.n], shifts[self.n :], chosen)
+        return lambda side: solve(np.bincount(free, signs * side, chosen.size))[free]

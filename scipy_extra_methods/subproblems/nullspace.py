@@ -1,11 +1,14 @@
 """Moving along rows, or back onto them, by the shortest way."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..arrays import TINY, Array, all_finite
 from ..matrices import Matrix, is_dense, scaled
-from .saddle import factorised
+from .ldl import Solver
+from .saddle import Saddle
 
 
 def shortest_solution(normals: Matrix, change: Array) -> Array | None:
@@ -19,7 +22,8 @@ def shortest_solution(normals: Matrix, change: Array) -> Array | None:
         gram.ravel()[:: m + 1] += TINY
         _, weights, failed = dposv(gram, change)
         return None if failed or not all_finite(weights) else weights @ normals
-    return NullSpace(normals).solve(np.zeros(n), change)
+    shortest = NullSpace(normals).solve(np.zeros(n), change)
+    return shortest if all_finite(shortest) else None
 
 
 class NullSpace:
@@ -29,11 +33,14 @@ class NullSpace:
         m, n = normals.shape
         self._units = 1 / (np.sqrt((normals * normals) @ np.ones(n)) + 1e-150)
         self._normals = scaled(normals, self._units)
-        self._solve = factorised(None, np.ones(n), self._normals, np.full(m, 1e-12))
+        self._solve: Solver = np.zeros_like  # if the normals are not finite, no point is moved
+        with suppress(ArithmeticError):
+            self._solve = Saddle(None, self._normals).factorised(np.ones(n), np.full(m, 1e-12))
 
     def solve(self, x: Array, change: Array | float = 0.0) -> Array:
         """Return the point nearest to x at which the normals' products are `change`."""
         for _ in range(2):  # the second pass undoes the regularisation
             gaps = change * self._units - self._normals @ x
-            x = x + self._solve(np.concatenate((np.zeros(x.size), gaps)))[: x.size]
+            with suppress(ArithmeticError):
+                x = x + self._solve(np.concatenate((np.zeros(x.size), gaps)))[: x.size]
         return x

@@ -7,8 +7,8 @@ import cvxopt
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..matrices import Matrix
-from .saddle import factorised
+from .kkt import LargeSystem
+from .saddle import Saddle
 
 DUAL_SHIFT = 1e-13  # dual regularisation, which lets the equalities be dependent
 
@@ -25,16 +25,19 @@ class Layout(NamedTuple):
 
 
 def structured(
-    hessian: Matrix, ridge: float, rows: Matrix, exact: Indices, layout: Layout
+    system: LargeSystem, weight: float, ridge: float, exact: Indices, layout: Layout
 ) -> tuple[Any, ...]:
     """Return cvxopt's P, G, A and kktsolver.
 
     Bounds and slacks are eliminated as diagonals, so that each Newton system has the size and the
     structure of the Hessian and the rows.
     """
+    hessian, rows = system.hessian, system.rows
     (m, n), (owner, signs, sides, floors, ceilings, shrink) = rows.shape, layout
-    size, bounded, transposed = n + owner.size, np.concatenate((floors, ceilings)), rows.T
+    size, bounded, transposed = n + owner.size, np.concatenate((floors, ceilings)), system.columns
     outwards = np.repeat((-1.0, 1.0), (floors.size, ceilings.size))
+
+    saddle = Saddle(hessian * weight, rows, system.patterns)
 
     def of_rows(u: Array) -> Array:
         return rows @ u[:n] + np.bincount(owner, signs * u[n:], m)
@@ -53,7 +56,7 @@ def structured(
         )
 
     def curvature(u: Array) -> Array:
-        return np.concatenate((hessian @ u[:n], np.zeros(owner.size))) + ridge * u
+        return np.concatenate((weight * (hessian @ u[:n]), np.zeros(owner.size))) + ridge * u
 
     def kktsolver(scaling: Any) -> Callable[..., None]:
         widths = _view(scaling["d"]) / shrink
@@ -63,9 +66,9 @@ def structured(
             np.full(m, DUAL_SHIFT),
         )
         dual_shift[sides] = widths[: sides.size] ** 2
-        solve = factorised(
-            hessian, diagonal[:n], rows, dual_shift + np.bincount(owner, 1 / diagonal[n:], m)
-        )
+        dual_shift += np.bincount(owner, 1 / diagonal[n:], m)
+        system.check_time()
+        solve = saddle.factorised(diagonal[:n], dual_shift)
 
         def newton(x: Any, y: Any, z: Any) -> None:
             u, level, gaps = _view(x), np.zeros(m), _view(z) / shrink

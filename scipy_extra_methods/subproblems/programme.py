@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
+from ..arrays import Array, Indices, Mask, largest, norm_inf
 from ..matrices import Matrix, block_diagonal, side_by_side
 
 
@@ -26,7 +26,16 @@ class QP:
     scale: Array | None = None  # typical sizes of x; needed if the Hessian's diagonal has zeros
     limit_error: Array | float = 0.0  # how far rounding may have moved each limit
     row_error: Array | float = 0.0  # the relative error of each row, as from differences
+    reach: Array | None = None  # sizes that x is not expected to exceed, however flat the Hessian
     often_violated: bool = False  # many elastic rows are expected to be violated
+
+    def curvatures(self) -> Array:
+        """Return a positive curvature for each variable, to scale it by."""
+        diagonal = np.abs(self.hessian.diagonal())  # a sparse one is convex only along the rows
+        if self.reach is not None:  # a flat variable would get a unit that dwarfs all others
+            slope = norm_inf(self.gradient * np.where(np.isfinite(self.reach), self.reach, 0))
+            diagonal = np.maximum(diagonal, slope / self.reach**2)
+        return np.where(diagonal, diagonal, largest(diagonal) or 1.0)
 
     def widened(
         self, curvature: Array, cost: Array, columns: Matrix, lower: Array | float = -np.inf
@@ -40,6 +49,7 @@ class QP:
             rows=side_by_side(self.rows, columns),
             lower=np.concatenate((self.lower, np.broadcast_to(lower, k))),
             upper=np.concatenate((self.upper, np.full(k, np.inf))),
+            reach=None if self.reach is None else np.append(self.reach, np.full(k, np.inf)),
         )
 
     def with_rows(self, chosen: Indices) -> "QP":

@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import Array, Indices, Mask, clipped
 from ..matrices import SMALL, diagonal_matrix, selection
 from . import interior
-from .kkt import ActiveSet, KKTSystem, conditions
+from .kkt import ActiveSet, KKTSystem, LargeSystem, conditions
+from .pattern import Patterns
 from .programme import QP, QPSolution
 from .screening import screened
 
@@ -16,6 +17,10 @@ __all__ = ["QP", "QPSolution", "QPSolver"]
 # If no active set can be verified, cvxopt's own answer serves if its relative KKT error is
 # below this.
 UNPOLISHED_TOLERANCE = 1e-6
+# A large programme is solved no further once that error, and the share of its decrease that is in
+# doubt, are this small. Near a solution there is no decrease, and so no such shortcut.
+GOOD_ERROR, GOOD_SHARE = 1e-7, 1e-5
+NEAR = 1e-3  # of a variable's reach
 
 
 class QPSolver:
@@ -27,6 +32,7 @@ class QPSolver:
 
     def __init__(self, reuse: bool = True, check_time: Callable[[], None] = lambda: None) -> None:
         self.reuse, self._check_time = reuse, check_time
+        self.patterns = Patterns()
         self.count = 0
         self.reused = 0
         self._cvxopt_calls = 0
@@ -83,7 +89,7 @@ class QPSolver:
         return self.solve(QP(diagonal_matrix(weights), -weights * x, rows, limits, equality, *box))
 
     def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
-        system = conditions(qp, self._check_time)
+        system = conditions(qp, self._check_time, self.patterns)
         if self.reuse and (self._cvxopt_calls or self._warm):
             found = system.polish(system.equalities_only() if state is None else state)
             if found is not None:
@@ -95,23 +101,39 @@ class QPSolver:
             state is not None and bool((state[system.n :] > 0).any())
         )
         best, least = None, UNPOLISHED_TOLERANCE
+        large = isinstance(system, LargeSystem)
         for guess in interior.guesses(system, expect_violation):
+            if large and guess.gap == np.inf:  # an exact solve is too dear to try on a failure
+                continue
             # Refinement only shrinks the error, and so never reaches an answer that is all zero.
-            found = system.polish(guess.state, guess.values if qp.gradient.any() else None)
+            # A multiplier beyond its penalty may only have drifted along dependent rows.
+            drifted = (np.arange(system.high.size) >= system.n) & (
+                np.abs(guess.values) > system.high
+            )
+            found = system.polish(
+                guess.state, guess.values * ~drifted if qp.gradient.any() else None
+            )
             if found is not None:
                 return _unscaled(system, found)
             values = clipped(guess.values, system.low, system.high)
             if system.credible(values) and (error := system.error(values)) <= least:
                 best, least = ActiveSet(values, guess.state), error
-        return None if best is None else _unscaled(system, best)
+                if large and error <= GOOD_ERROR and guess.share <= GOOD_SHARE:
+                    break
+        return None if best is None else _unscaled(system, best, exact=False)
 
 
-def _unscaled(system: KKTSystem, found: ActiveSet) -> QPSolution:
+def _unscaled(system: KKTSystem, found: ActiveSet, exact: bool = True) -> QPSolution:
     qp, n, (z, state) = system.qp, system.n, found
     values, held = z * system.unit, state[:n]
     x, bound_multipliers = values[:n], np.zeros(n)
-    if np.count_nonzero(held):
-        x = np.where(held < 0, qp.lower, np.where(held, qp.upper, x))  # exactly on the bound
-        residual = system.residual(z)[:n] / system.unit[:n]
-        bound_multipliers = held * np.maximum(-held * residual, 0.0)
-    return QPSolution(x, values[n:], bound_multipliers, state)
+    if exact and not np.count_nonzero(held):
+        return QPSolution(x, values[n:], bound_multipliers, state)
+    residual = system.residual(z)[:n] / system.unit[:n]
+    if exact:
+        x = np.where(held < 0, qp.lower, np.where(held, qp.upper, x))  # not only to rounding
+    else:  # an interior point has a multiplier at every bound, which counts where that is near
+        distances = np.where(residual > 0, x - qp.lower, qp.upper - x)
+        near = distances <= NEAR * (system.unit[:n] if qp.reach is None else qp.reach)
+        held = np.where(near, -np.sign(residual), held)
+    return QPSolution(x, values[n:], held * np.maximum(-held * residual, 0.0), state)

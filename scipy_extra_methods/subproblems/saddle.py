@@ -1,178 +1,211 @@
-"""Factorising saddle point systems in a way that suits their structure."""
+"""The one factorisation of saddle point systems, in the form that suits their structure."""
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg.blas import dsyrk, dtrsm
-from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
-from scipy.sparse.linalg import splu
+from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..arrays import Array
-from ..matrices import SMALL, LowRank, Matrix, dense, is_dense, scaled, sparse_diagonal
+from ..arrays import TINY, Array, Mask, all_finite
+from ..compressed import transposed, with_entries
+from ..matrices import SPARSE_SHARE, LowRank, Matrix, dense, is_dense, principal
+from . import dense as dense_systems
+from .ldl import Solver, superlu
+from .pattern import Patterns
 
-Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
+DENSE_SIZE = 120  # unknowns; with no more, dense factors are the quicker however empty the matrix
+# Without pivoting, a pivot must not be smaller than this share of the entries beside it. The
+# factors are those of a matrix that is regularised by so much, and refinement takes that out.
+STATIC = 1e-9
+# Residuals, relative to the right-hand side: refinement aims at the first, and beyond the second
+# the factors are replaced by ones with pivoting.
+AIMED_AT, ACCEPTED = 1e-10, 1e-6
+REFINEMENTS = 6
+STAGNANT = 0.9  # a refinement that leaves this share of the residual is the last
 
-LU_SIZE = 300  # up to here the most stable way is also quick
-FILL = 20  # times the rows' entries: the most that their products with each other may have
-SPREAD = 1e-8  # a Hessian whose diagonal is wider than this is not inverted alone
 
+class Saddle:
+    """The matrices ``[[H + diag(shift), A'], [A, -diag(dual_shift)]]`` for one H and one A.
 
-def factorised(hessian: Matrix, shift: Array, rows: Matrix, dual_shift: Array) -> Solver:
-    """Return a solver for ``[[hessian + diag(shift), rows.T], [rows, -diag(dual_shift)]]``.
-
-    Raises `ArithmeticError` if the matrix is singular.
+    Both should be scaled, so that a curvature of one and a row of unit length are ordinary.
     """
-    n, m = shift.size, dual_shift.size
-    if is_dense(rows) and m > 2 * n and not sparse.issparse(hessian):
-        return _folded(
-            np.zeros((n, n)) if hessian is None else dense(hessian), shift, rows, dual_shift
+
+    def __init__(self, hessian: Matrix, rows: Matrix, patterns: Patterns | None = None) -> None:
+        (m, n), self._low_rank = rows.shape, None
+        if isinstance(hessian, LowRank) and not (is_dense(rows) and m > 2 * n):
+            hessian, self._low_rank = None, hessian
+        self._n, self._pattern = n, None
+        if _stays_sparse(hessian, rows):
+            pattern = (patterns or Patterns())[m, n]
+            self._matrix = pattern.assembled(hessian, rows)
+            self._pattern = copy(pattern)  # as it is now, though it may grow
+        else:
+            self._blocks = None if hessian is None else dense(hessian), dense(rows)
+
+    def factorised(
+        self,
+        shift: Array,
+        dual_shift: Array,
+        free: Mask | None = None,
+        convex: bool = False,
+    ) -> Solver:
+        """Return a solver, which serves until a matrix of this shape is factorised again.
+
+        The unknowns that are not `free` are held at zero, and their equations left out. Raises
+        `ArithmeticError` if the matrix is singular or, when it is to be `convex`, if it has fewer
+        positive eigenvalues than variables: then the Hessian is not positive along the rows.
+        """
+        low_rank, n = self._low_rank, self._n
+        shift = shift if low_rank is None else shift + low_rank.base
+        if low_rank is not None and free is not None:
+            low_rank = LowRank(low_rank.base, low_rank.vectors * free[:n], low_rank.signs)
+        factorise = self._dense if self._pattern is None else self._sparse
+        product, solve, stable = factorise(shift, dual_shift, free, convex)
+        # A wrong active set gives an inconsistent system, which no pivoting solves.
+        solver = _Refined(
+            product, solve, stable if free is None else None, low_rank, n + dual_shift.size
         )
-    if isinstance(hessian, LowRank):
-        return _with_low_rank(
-            factorised(None, hessian.base + shift, rows, dual_shift), hessian, n + m
+        return solver if free is None else lambda side: solver(side * free)
+
+    def _dense(
+        self, shift: Array, dual_shift: Array, free: Mask | None, convex: bool
+    ) -> tuple[Solver, Solver, None]:
+        (hessian, rows), n = self._blocks, self._n
+
+        def product(z: Array) -> Array:
+            top = shift * z[:n] + z[n:] @ rows + (0.0 if hessian is None else hessian @ z[:n])
+            image = np.concatenate((top, rows @ z[:n] - dual_shift * z[n:]))
+            return image if free is None else image * free
+
+        if free is None:
+            return product, dense_systems.factorised(hessian, shift, rows, dual_shift, convex), None
+        moving, active = free[:n].nonzero()[0], free[n:].nonzero()[0]
+        part = None if hessian is None else principal(hessian, moving)
+        blocks = part, shift[moving], rows[active].take(moving, 1), dual_shift[active]
+        inner = dense_systems.factorised(*blocks, convex) if free.any() else np.copy
+
+        def solve(side: Array) -> Array:
+            answer = np.zeros(side.shape)
+            answer[free] = inner(side[free])
+            return answer
+
+        return product, solve, None
+
+    def _sparse(
+        self, shift: Array, dual_shift: Array, free: Mask | None, convex: bool
+    ) -> tuple[Solver, Solver, Callable[[], Solver]]:
+        pattern, matrix, n = self._pattern, self._matrix, self._n
+        assert pattern is not None
+        of_variables = np.arange(matrix.shape[0]) < n
+        diagonal = matrix.data.take(pattern.diagonal) + np.concatenate((shift, -dual_shift))
+        if free is None:
+            entries = matrix.data.copy()
+        else:
+            entries = matrix.data * (free.take(pattern.rows) & free.take(matrix.indices))
+            diagonal = np.where(free, diagonal, 2.0 * of_variables - 1)
+        entries[pattern.diagonal] = diagonal
+        # A row's pivot is measured against what eliminating its variables would add to it.
+        matrix, squares = with_entries(matrix, entries), with_entries(matrix, entries * entries)
+        inverses = of_variables / np.maximum(np.sqrt(squares @ (1.0 * of_variables)), 1)
+        regularised = entries.copy()
+        regularised[pattern.diagonal] += np.where(
+            of_variables, STATIC, -STATIC * (squares @ inverses) - TINY
         )
-    if not (is_dense(rows) and (hessian is None or is_dense(hessian))):
-        return _sparse_saddle(hessian, shift, sparse.csr_array(rows), dual_shift)
-    diagonal = shift if hessian is None else hessian.diagonal() + shift
-    if (
-        n + m > LU_SIZE
-        and n
-        and diagonal.min() > SPREAD
-        and (solver := _by_schur(hessian, shift, rows, dual_shift))
-    ):
-        return solver
-    whole = np.diag(np.concatenate((shift, -dual_shift)))
-    whole[:n, :n] += 0.0 if hessian is None else hessian
-    whole[:n, n:], whole[n:, :n] = rows.T, rows
-    factors, pivots, singular = dgetrf(whole.T, overwrite_a=True)
-    if singular:
-        raise ArithmeticError
-    return lambda side: dgetrs(factors, pivots, side)[0]
+        if not all_finite(regularised):
+            raise ArithmeticError
+        pattern.ldl.factorise(regularised)
+        if convex and pattern.ldl.positive_pivots() != n:
+            raise ArithmeticError
+        return (
+            matrix.dot,
+            pattern.ldl.solve,
+            lambda: superlu(transposed(matrix), "COLAMD", 0.01).solve,
+        )
 
 
-def is_convex_along(hessian: Matrix, rows: Matrix) -> bool:
-    """Tell whether a sparse Hessian is positive definite along rows of unit length."""
-    rows = sparse.csr_array(rows)
-    dual_shift = sparse_diagonal(np.full(rows.shape[0], -1e-8 / (abs(hessian).max() or 1.0)))
-    whole = sparse.vstack(
-        (sparse.hstack((hessian, rows.T)), sparse.hstack((rows, dual_shift))), "csc"
-    )
-    try:  # without pivoting, the diagonal of U has the signs of the eigenvalues
-        factors = splu(whole, "COLAMD", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
+class _Refined:
+    """Solves by factors that are only nearly right, and by `stable` ones if those are too poor."""
+
+    def __init__(
+        self,
+        product: Solver,
+        solve: Solver,
+        stable: Callable[[], Solver] | None,
+        low_rank: LowRank | None,
+        size: int,
+    ) -> None:
+        self._base_product, self._stable, self._size = product, stable, size
+        self._low_rank = low_rank if low_rank is not None and len(low_rank.signs) else None
+        self._solve = self._with_low_rank(solve)
+
+    def __call__(self, side: Array) -> Array:
+        answer, error = self._minimal_residual(side)
+        if not error <= ACCEPTED and self._stable is not None:
+            stable, self._stable = self._stable, None
+            self._solve = self._with_low_rank(stable())
+            return self._minimal_residual(side)[0]
+        return answer
+
+    def _minimal_residual(self, side: Array) -> tuple[Array, float]:
+        """Refine by generalised conjugate residuals; return the relative residual too.
+
+        Plain refinement would crawl where the regularisation exceeds a few small eigenvalues.
+        """
+        answer, size = self._solve(side), side.dot(side) ** 0.5 + TINY
+        residual, earlier = side - self._product(answer), list[tuple[Array, Array]]()
+        error = residual.dot(residual) ** 0.5 / size
+        for _ in range(REFINEMENTS):
+            if not error > AIMED_AT:
+                break
+            image = self._product(move := self._solve(residual))
+            for old_move, old_image in earlier:
+                share = image.dot(old_image)
+                move, image = move - share * old_move, image - share * old_image
+            if not 0 < (length := image.dot(image) ** 0.5) < np.inf:
+                break
+            move, image = move / length, image / length
+            earlier.append((move, image))
+            share = image.dot(residual)
+            answer, residual = answer + share * move, residual - share * image
+            before, error = error, residual.dot(residual) ** 0.5 / size
+            if error > STAGNANT * before:
+                break
+        return answer, error
+
+    def _product(self, z: Array) -> Array:
+        image = self._base_product(z)
+        if (low_rank := self._low_rank) is not None:
+            n = low_rank.base.size
+            image[:n] += (low_rank.signs * (low_rank.vectors @ z[:n])) @ low_rank.vectors
+        return image
+
+    def _with_low_rank(self, base: Solver) -> Solver:
+        """Apply Woodbury's formula."""
+        if (low_rank := self._low_rank) is None:
+            return base
+        vectors, n = low_rank.vectors, low_rank.base.size
+        images = base(np.pad(vectors.T, ((0, self._size - n), (0, 0))))
+        factors, pivots, singular = dgetrf(np.diag(low_rank.signs) + vectors @ images[:n])
+        if singular:
+            raise ArithmeticError
+
+        def solve(side: Array) -> Array:
+            plain = base(side)
+            return plain - images @ dgetrs(factors, pivots, vectors @ plain[:n])[0]
+
+        return solve
+
+
+def _stays_sparse(hessian: Matrix | None, rows: Matrix) -> bool:
+    """Tell whether sparse factors are the cheaper, whatever form the blocks have."""
+    m, n = rows.shape
+    if n + m <= DENSE_SIZE or isinstance(hessian, LowRank):
         return False
-    symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-    return symmetric and np.count_nonzero(factors.U.diagonal() > 0) == hessian.shape[0]
+    of_rows = _entries(rows)
+    if hessian is None or (m > 2 * n and n * n <= max(of_rows, DENSE_SIZE**2)):
+        return of_rows < SPARSE_SHARE * m * n  # dense factors then have the size of the lesser side
+    return _entries(hessian) + 2 * of_rows < SPARSE_SHARE * (n + m) ** 2
 
 
-def _sparse_saddle(hessian: Matrix, shift: Array, rows: Matrix, dual_shift: Array) -> Solver:
-    n, m = shift.size, dual_shift.size
-    top = sparse.coo_array((n, n) if hessian is None else hessian)
-    diagonal, heights = top.diagonal() + shift, np.bincount(rows.indices, minlength=n)
-    separable = not top.data[top.row != top.col].any() and diagonal.min(initial=1.0) > SPREAD
-    if separable and n and heights @ heights <= FILL * rows.nnz + SMALL:
-        return _by_sparse_schur(diagonal, rows, dual_shift)
-    side, every = rows.tocoo(), np.arange(n + m)
-    entries = np.concatenate((top.data, side.data, side.data, shift, -dual_shift))
-    places = (
-        np.concatenate((top.row, n + side.row, side.col, every)),
-        np.concatenate((top.col, side.col, n + side.row, every)),
-    )
-    return _superlu(sparse.csc_array((entries, places), (n + m, n + m)), "COLAMD", 0.01)
-
-
-def _by_sparse_schur(diagonal: Array, rows: Matrix, dual_shift: Array) -> Solver:
-    """Eliminate variables that only the rows couple; what is left needs no pivoting."""
-    n, m, inverse = diagonal.size, dual_shift.size, 1 / diagonal
-    if not m:
-        return lambda side: (side.T * inverse).T
-    weighted, transposed = scaled(rows, None, inverse), rows.T
-    schur = sparse.csr_array(weighted @ transposed + sparse_diagonal(dual_shift))
-    crowded = np.diff(schur.indptr).max() ** 2 > 100 * schur.nnz  # minimum degree is then slow
-    inner = _superlu(schur.T, "COLAMD" if crowded else "MMD_AT_PLUS_A", 0.0)
-
-    def solve(side: Array) -> Array:
-        multipliers = inner(weighted @ side[:n] - side[n:])
-        return np.concatenate((((side[:n] - transposed @ multipliers).T * inverse).T, multipliers))
-
-    return solve
-
-
-def _superlu(matrix: Matrix, ordering: str, pivoting: float) -> Solver:
-    # Older versions of scipy take only 32-bit indices here.
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    try:
-        return splu(matrix, ordering, pivoting, 1, 1, {"SymmetricMode": not pivoting}).solve
-    except RuntimeError as error:
-        raise ArithmeticError from error
-
-
-def _by_schur(hessian: Array | None, shift: Array, rows: Array, dual_shift: Array) -> Solver | None:
-    """Eliminate the variables by Cholesky's method, and then the multipliers."""
-    n = shift.size
-    if hessian is None:
-        half = rows.T / np.sqrt(shift)[:, None]
-    else:
-        root, failed = dpotrf((hessian + np.diag(shift)).T, overwrite_a=True, clean=False)
-        if failed:
-            return None
-        half = dtrsm(1.0, root, rows.T, trans_a=True) if dual_shift.size else rows.T
-
-    def inverse(side: Array) -> Array:
-        return (side.T / shift).T if hessian is None else dpotrs(root, side)[0]
-
-    if not dual_shift.size:
-        return inverse
-    schur, failed = dpotrf(
-        dsyrk(1.0, half, trans=True) + np.diag(dual_shift), overwrite_a=True, clean=False
-    )
-
-    def solve(side: Array) -> Array:
-        multipliers = dpotrs(schur, rows @ inverse(side[:n]) - side[n:])[0]
-        return np.concatenate((inverse(side[:n] - rows.T @ multipliers), multipliers))
-
-    return None if failed else solve
-
-
-def _folded(hessian: Array, shift: Array, rows: Array, dual_shift: Array) -> Solver:
-    """Eliminate all but the n stiffest of many rows."""
-    n = shift.size
-    order = np.argpartition(dual_shift, n)
-    kept, weights = order[:n], 1 / dual_shift
-    weights[kept] = 0
-    inner = (
-        factorised(hessian + (rows.T * weights) @ rows, shift, rows[kept], dual_shift[kept])
-        if n
-        else None
-    )
-
-    def solve(side: Array) -> Array:
-        top, bottom = side[:n], side[n:]
-        part = (
-            inner(np.concatenate((top + rows.T @ (bottom.T * weights).T, bottom[kept])))
-            if inner
-            else top
-        )
-        multipliers = ((rows @ part[:n] - bottom).T * weights).T
-        multipliers[kept] = part[n:]
-        return np.concatenate((part[:n], multipliers))
-
-    return solve
-
-
-def _with_low_rank(base: Solver, hessian: LowRank, size: int) -> Solver:
-    """Apply Woodbury's formula."""
-    vectors, n = hessian.vectors, hessian.base.size
-    if not (len(vectors) and n):
-        return base
-    images = base(np.pad(vectors.T, ((0, size - n), (0, 0))))
-    factors, pivots, singular = dgetrf(np.diag(hessian.signs) + vectors @ images[:n])
-    if singular:
-        raise ArithmeticError
-
-    def solve(side: Array) -> Array:
-        plain = base(side)
-        return plain - images @ dgetrs(factors, pivots, vectors @ plain[:n])[0]
-
-    return solve
+def _entries(block: Matrix) -> int:
+    return int(np.count_nonzero(block) if is_dense(block) else block.nnz)

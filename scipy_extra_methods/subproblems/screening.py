@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import TINY, Array, Indices, Mask
+from ..matrices import absolute, is_dense
 from .programme import QP, QPSolution
 
 Solve = Callable[[QP, Indices | None], QPSolution | None]  # with an active set to try first
@@ -18,7 +19,9 @@ LEAST_BAND = 250  # elastic rows; fewer are no quicker
 
 def screened(solve: Solve, qp: QP, state: Indices | None) -> QPSolution | None:
     """Return the solution of the whole programme."""
-    if qp.limits.size <= 3 * qp.gradient.size + SPARE_ROWS:
+    # Leaving out sparse rows saves little, and would change the pattern each time.
+    per_variable = 3 if is_dense(qp.rows) or qp.often_violated else 30
+    if qp.limits.size <= per_variable * qp.gradient.size + SPARE_ROWS:
         return solve(qp, state)
     return _in_a_band(solve, qp, state) if qp.often_violated else _by_cuts(solve, qp, state)
 
@@ -102,7 +105,7 @@ def _in_a_band(solve: Solve, qp: QP, state: Indices | None) -> QPSolution | None
 
 
 def _lengths(qp: QP) -> Array:
-    return abs(qp.rows) @ (qp.hessian.diagonal() ** -0.5 if qp.scale is None else qp.scale) + TINY
+    return absolute(qp.rows) @ (qp.curvatures() ** -0.5 if qp.scale is None else qp.scale) + TINY
 
 
 def _value(qp: QP, elastic_rows: Mask, x: Array) -> float:

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from scipy_extra_methods import sqp
-from scipy_extra_methods.subproblems.bordered import Factors
 from scipy_extra_methods.subproblems.qp import QP, QPSolver
 from tests.problems import hs71
 
@@ -75,7 +74,8 @@ def test_a_short_step_among_nearly_parallel_rows_is_found(seed):
 
 @pytest.mark.parametrize("equality", [[False, False], [True, True], [True, False]])
 def test_an_infeasible_programme_has_no_solution(equality):
-    assert QPSolver().solve(one_variable([1, -1], [1, -2], equality)) is None
+    with np.errstate(all="ignore"):  # as in a run
+        assert QPSolver().solve(one_variable([1, -1], [1, -2], equality)) is None
 
 
 def test_priced_rows_are_violated_in_order_of_price():
@@ -129,17 +129,6 @@ def test_a_false_optimal_from_cvxopt_goes_no_further(monkeypatch, seed):
     qp, x, _ = planted(seed)
     found = QPSolver().solve(qp)
     assert found is None or np.allclose(found.x, x, atol=1e-8)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_updated_factors_solve_the_new_system(seed):
-    rng = np.random.default_rng(seed)
-    matrix, side = rng.normal(size=(40, 40)), rng.normal(size=29)
-    matrix, old, new = matrix + matrix.T, np.arange(30), np.r_[3:28, 32:36]
-    solver = lambda free: lambda b: np.linalg.solve(matrix[free][:, free], b)
-    factors = Factors(lambda z: matrix @ z, 40, old, solver(old))
-    np.testing.assert_allclose(factors.updated(new)(side), solver(new)(side), atol=1e-8)
-    assert factors.updated(np.arange(15, 40)) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

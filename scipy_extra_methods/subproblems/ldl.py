@@ -1,0 +1,105 @@
+"""LDL' factors of sparse symmetric matrices that share a pattern, without pivoting.
+
+The unknowns are ordered once, by approximate minimum degree, and each later matrix only changes the
+numbers. A quasi-definite matrix has such factors in any order (Vanderbei 1995), and the signs in D
+give the inertia. `qdldl` does this in place. Without that extra, SuperLU does it in cvxopt's order.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import cvxopt.amd
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array, Indices
+from ..compressed import CSR, csr, row_numbers, transposed
+
+Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
+
+
+class LDL(Protocol):
+    """The factors of the latest matrix."""
+
+    def factorise(self, entries: Array) -> None:
+        """Take the entries of both triangles; raise `ArithmeticError` at a zero pivot."""
+
+    def solve(self, side: Array) -> Array:
+        """Solve for one right-hand side, or one in each column."""
+
+    def positive_pivots(self) -> int:
+        """Return the number of positive eigenvalues."""
+
+
+def ldl_for(pattern: CSR) -> LDL:
+    """Prepare for a symmetric pattern that holds the whole diagonal."""
+    try:
+        import qdldl
+    except ImportError:
+        return _SuperLU(row_numbers(pattern), pattern.indices)
+    return _QDLDL(row_numbers(pattern), pattern.indices, qdldl.Solver)
+
+
+def _by_columns(rows: Indices, columns: Indices) -> Any:
+    """Return a square CSC matrix, whose transpose has a pattern that is sorted by rows."""
+    size = int(rows[-1]) + 1
+    return transposed(
+        csr(np.zeros(rows.size), columns, rows.searchsorted(np.arange(size + 1)), size)
+    )
+
+
+def superlu(matrix: Any, ordering: str, pivoting: float) -> Any:
+    """Return SuperLU's factors; raise `ArithmeticError` if the matrix is singular."""
+    try:  # supernodes and panels of one column are the quickest on these matrices
+        return splu(matrix, ordering, pivoting, 1, 1, {"SymmetricMode": not pivoting})
+    except RuntimeError as error:
+        raise ArithmeticError from error
+
+
+class _QDLDL:
+    def __init__(self, rows: Indices, columns: Indices, kind: Any) -> None:
+        self._upper, self._kind, self._solver = (columns <= rows).nonzero()[0], kind, None
+        self._matrix = _by_columns(rows[self._upper], columns[self._upper])
+
+    def factorise(self, entries: Array) -> None:
+        self._matrix.data = entries[self._upper]
+        try:
+            if self._solver is None:
+                self._solver = self._kind(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise ArithmeticError from error
+
+    def solve(self, side: Array) -> Array:
+        assert self._solver is not None
+        if side.ndim == 1:
+            return self._solver.solve(side)
+        return np.array([*map(self._solver.solve, side.T.copy())]).T
+
+    def positive_pivots(self) -> int:
+        assert self._solver is not None
+        return int(np.count_nonzero(self._solver.factors()[1] > 0))
+
+
+class _SuperLU:
+    def __init__(self, rows: Indices, columns: Indices) -> None:
+        lower = columns <= rows
+        places = (cvxopt.matrix(index[lower].astype(int)) for index in (rows, columns))
+        self._order = np.ravel(cvxopt.amd.order(cvxopt.spmatrix(1.0, *places)))
+        self._place = np.argsort(self._order)
+        rows, columns = self._place[rows], self._place[columns]
+        self._sorted = np.lexsort((columns, rows))
+        self._matrix = _by_columns(rows[self._sorted], columns[self._sorted])
+
+    def factorise(self, entries: Array) -> None:
+        self._matrix.data = entries[self._sorted]
+        self._factors = superlu(self._matrix, "NATURAL", 0.0)
+        if not np.array_equal(self._factors.perm_r, self._factors.perm_c):  # it met a zero
+            raise ArithmeticError
+
+    def solve(self, side: Array) -> Array:
+        return self._factors.solve(side[self._order])[self._place]
+
+    def positive_pivots(self) -> int:
+        return int(np.count_nonzero(self._factors.U.diagonal() > 0))
