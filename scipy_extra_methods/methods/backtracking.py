@@ -13,6 +13,7 @@ from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achieve
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' scales
+LONGEST_NEWTON_STEP = 1e4  # the same on exact Hessians; it lets the driver see that x runs off
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 JUMPS = 10.0  # times the height of a known jump: a greater rise is no jump

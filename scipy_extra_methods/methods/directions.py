@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import TINY, Array, norm_inf
 from ..derivatives.oracle import Oracle
@@ -80,11 +81,17 @@ class Directions(ABC):
                 relaxed | (not exact)
             )
         slope = float(point.gradient.dot(direction))
-        decrease = abs(slope) + float(np.abs(multipliers).dot(np.abs(point.c)))
+        of_bounds = solution.bound_multipliers[: direction.size]
+        # An exact solution's slope holds what the bounds gain; a loose one's need not.
+        gain = abs(slope)
+        if (held := of_bounds.nonzero()[0]).size:
+            ends = np.where(of_bounds > 0, qp.upper, qp.lower)[held]
+            gain = max(gain, float(of_bounds[held].dot(ends)))
+        decrease = gain + float(np.abs(multipliers).dot(np.abs(point.c)))
         return Step(
             direction,
             multipliers,
-            solution.bound_multipliers[: direction.size],
+            of_bounds,
             slope,
             decrease,
             remaining,
@@ -103,7 +110,12 @@ class L1(Directions):
     def _find(self, qp: QP, point: LinearizedPoint, merit: L1Merit) -> Step | None:
         while True:
             qp.penalty = self.penalties(point, merit)
-            if (solution := self._solve(qp)) is None:
+            solution = None
+            if sparse.issparse(qp.hessian):  # it is convex only along the equalities
+                solution = self._solve(
+                    replace(qp, penalty=np.where(qp.equality, np.inf, qp.penalty))
+                )
+            if (solution := solution or self._solve(qp)) is None:
                 return None
             step = self._step(qp, point, solution, True)
             if not self.raise_penalties(point, step):

@@ -42,6 +42,10 @@ class L1Merit:
         self.weights = needed + kept_share * np.maximum(self.weights - needed, 0.0)
         if step.remaining is not None:  # (5.4) holds for the weights that (5.1) was given
             self.weights[step.relaxed] = sizes[step.relaxed]
+        elif step.slope > (covered := float(self.weights.dot(point.violation))) > 0:
+            self.weights *= (
+                MARGIN * step.slope / covered
+            )  # the Hessian is convex only along the rows
 
     def _revisits(self, point: Point) -> bool:
         """Tell whether f has come back to a recent value, and note it."""

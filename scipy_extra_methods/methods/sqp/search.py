@@ -5,7 +5,8 @@ import math
 from ...arrays import TINY, Array
 from ...derivatives.oracle import Oracle
 from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
-from ..backtracking import LONGEST_STEP, Backtracking
+from ...problem.scale import MANY
+from ..backtracking import LONGEST_NEWTON_STEP, LONGEST_STEP, Backtracking
 from ..merit import L1Merit
 from ..step import Step
 from .maratos import Watchdog, coleman_conn, correction_may_help, second_order_correction
@@ -21,7 +22,12 @@ class LineSearch:
 
     def __init__(self, oracle: Oracle, settings: SQPSettings) -> None:
         self._oracle, self._remedy = oracle, settings.maratos
-        self._backtracking = Backtracking(oracle, math.inf if settings.textbook else LONGEST_STEP)
+        # Under linear rows a Newton step errs only by the objective, which the search sees. Among
+        # many variables some scale is always too small, and the metric's floor limits the step.
+        linear = oracle.rows.count == oracle.rows.linear_count
+        newton = oracle.hessians.complete and (linear or oracle.n > MANY)
+        longest = LONGEST_NEWTON_STEP if newton else LONGEST_STEP
+        self._backtracking = Backtracking(oracle, math.inf if settings.textbook else longest)
         self._watchdog = Watchdog()
 
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
