@@ -14,7 +14,7 @@ class GroupedDifferences:
 
     def __init__(self, pattern: Any) -> None:
         self._pattern = sparse.coo_array(pattern)
-        self.groups = _coloured(sparse.csc_array(pattern))
+        self.groups = coloured(sparse.csc_array(pattern))
 
     def __call__(
         self,
@@ -43,7 +43,7 @@ class GroupedDifferences:
         return sparse.csr_array((entries, (rows, columns)), self._pattern.shape)
 
 
-def _coloured(pattern: Any) -> Indices:
+def coloured(pattern: Any) -> Indices:
     """Give each column the first group that none of its rows has yet."""
     taken, groups = [0] * pattern.shape[0], []  # each row's groups, as the bits of an integer
     rows, starts = pattern.indices.tolist(), pattern.indptr.tolist()

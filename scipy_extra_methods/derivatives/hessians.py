@@ -7,17 +7,33 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array
+from ..arrays import Array, all_finite, as_floats
+from ..compressed import SymmetricSum
 from ..evaluation.calls import Data
+from ..evaluation.evaluator import Wanted
 from ..evaluation.identity import digest
 from ..evaluation.oracle import ValueOracle
-from ..matrices import Matrix, as_matrix, dense, is_dense, suited
+from ..matrices import (
+    SMALL,
+    Matrix,
+    as_matrix,
+    columns_of,
+    dense,
+    is_dense,
+    rows_of,
+    suited,
+    times,
+    transpose,
+)
 from ..problem.context import CENTRAL_STEP, FORWARD_STEP
 from ..problem.limits import HESSIAN_COPIES, refuse_dense
 from ..problem.model import Function
+from ..problem.scale import evened
+from .coloured import ColouredHessian, Product
 from .differences import differentiate
 
-DENSEST = 2000  # variables; with more, a Hessian is used only if it comes as a matrix
+DENSEST = 2000  # variables; with more, a dense Hessian is used only if it comes as a matrix
+SEARCH_STEP = 1e-4  # relative; long enough for a weak dependence to show above rounding
 
 
 class Hessians:
@@ -25,6 +41,11 @@ class Hessians:
 
     def __init__(self, oracle: ValueOracle, keep_sparse: bool) -> None:
         self._oracle, self._keep_sparse, evaluator = oracle, keep_sparse, oracle.evaluator
+        self._size = size = oracle.problem.variables.free.size
+        self._sum, self._large = SymmetricSum(size), keep_sparse and size**2 > SMALL
+        self._operators: dict[str, ColouredHessian] = {}  # by the names of their functions
+        self._estimate: ColouredHessian | None = None  # of the functions in `_estimated`
+        self._estimated: Wanted = ()
         self.calls = [0] * len(evaluator.functions)
         self.given = [k for k, function in enumerate(evaluator.functions) if function.has_hessian]
         if oracle.n > DENSEST:
@@ -32,34 +53,61 @@ class Hessians:
         self.complete = len(self.given) == len(self.calls)
         self.missing = ~oracle.context.plan.outputs_of(self.given)
 
+    def complete_by_colouring(self, x: Array) -> None:
+        """Have differences of gradients supply the rest of a large Hessian, if that is sparse."""
+        oracle, context = self._oracle, self._oracle.context
+        functions, full = oracle.evaluator.functions, oracle.expand(x)
+        if self._estimate or not self._large or context.plan.differenced or context.guard:
+            return
+        self._estimate = ColouredHessian(self._size)
+        exact = [k for k, f in enumerate(functions) if callable(f.hess) or f.hessp is not None]
+        if 0 in exact and 0 not in self.given:  # `hessp`, which serves only if it is sparse
+            search = partial(self._search_products, functions[0])
+            exact = exact[
+                not oracle.evaluator.at_model("pattern of hessp", search, full)["sparse"] :
+            ]
+        rest = tuple(k for k in oracle.evaluator.everything if k not in exact)
+        weights = np.random.default_rng(0).uniform(0.5, 1.0, self.missing.size)
+        steps = self._steps(full, SEARCH_STEP)
+        if not rest or self._estimate.search(self._differences(rest, full, weights), steps):
+            self.given, self._estimated = list(range(len(functions))), rest
+            self.complete, self.missing = True, np.zeros_like(self.missing)
+
     def of_lagrangian(self, x: Array, multipliers: Array, weight: float = 1.0) -> Matrix:
         """Return the sum of the given Hessians in ``weight * f + multipliers @ c``."""
         oracle, evaluator = self._oracle, self._oracle.evaluator
         weights, full = np.append(weight, oracle.rows.per_output(multipliers)), oracle.expand(x)
-        total = None
+        parts: list[Matrix] = []
         for k in self.given:
-            if (v := weights[evaluator.cache.slices[k]]).any():
+            if k not in self._estimated and (v := weights[evaluator.cache.slices[k]]).any():
                 self.calls[k] += 1
                 function = evaluator.functions[k]
                 if isinstance(function.hess, str):
                     part = self._differenced(k, full, v)
                 else:
-                    name = f"hess of {function.name}, weights {digest(v)}"
-                    part = evaluator.at_model(name, partial(self._record, function, v), full)[
-                        "hess"
-                    ]
-                part = part if self._keep_sparse else dense(part)
-                if self.calls[k] == 1 and is_dense(part):
+                    name, work = f"hess of {function.name}, weights {digest(v)}", self._record
+                    part = evaluator.at_model(name, partial(work, function, v), full)["hess"]
+                parts.append(part if self._keep_sparse else dense(part))
+                if self.calls[k] == 1 and is_dense(parts[-1]):
                     refuse_dense(oracle.n, 0, self._keep_sparse, HESSIAN_COPIES)
-                alike = total is None or is_dense(total) == is_dense(part)
-                total = (
-                    part if total is None else total + part if alike else dense(total) + dense(part)
-                )
-        if total is None:
-            return suited(sparse.csr_array((oracle.n, oracle.n)))
-        total = oracle.restrict(oracle.restrict(total).T)
-        total = (total + total.T) / 2
-        return total if is_dense(total) else sparse.csr_array(total)
+        if self._estimate and self._estimated:
+            product = self._differences(self._estimated, full, weights)
+            parts.append(self._estimate(product, self._steps(full, FORWARD_STEP)))
+        return self._added(parts)
+
+    def _added(self, parts: list[Matrix]) -> Matrix:
+        """Return the symmetric part of a sum, over the free variables."""
+        variables = self._oracle.problem.variables
+        if not parts:
+            return suited(sparse.csr_array((variables.n, variables.n)))
+        if any(map(is_dense, parts)):
+            total = sum(map(dense, parts[1:]), dense(parts[0]))
+            total = total + total.T
+        else:
+            total = self._sum(parts, [0] * len(parts))
+        if not variables.all_free:
+            total = columns_of(rows_of(total, variables.free.nonzero()[0]), variables.free)
+        return times(total, 0.5)
 
     def _record(self, function: Function, v: Array, x: Array) -> Data:
         return {"hess": self._one(function, x, v)}
@@ -67,12 +115,54 @@ class Hessians:
     def _one(self, function: Function, x: Array, v: Array) -> Matrix:
         objective = function.name == "fun"
         name = "hess" if objective else f"The hess of {function.name}"
-        if not objective:
-            return _square(function.hess(x.copy(), v.copy()), x.size, name)
-        if function.hess is not None:
-            return v.item() * _square(function.hess(x.copy(), *function.args), x.size, name)
-        products = [function.hessp(x.copy(), axis, *function.args) for axis in np.eye(x.size)]
-        return v * _square([np.ravel(product) for product in products], x.size, "hessp")
+        if function.hess is None:
+            return times(self._from_products(function.name, _hessp(function, x)), v.item())
+        value = function.hess(x.copy(), *(function.args if objective else (v.copy(),)))
+        if isinstance(value, LinearOperator):
+            if value.shape != (x.size, x.size):
+                raise ValueError(
+                    f"{name} must give shape {(x.size, x.size)}, but gave {value.shape}."
+                )
+            value = self._from_products(function.name, value.dot)
+        matrix = _square(value, x.size, name)
+        return times(matrix, v.item()) if objective else matrix
+
+    def _from_products(self, name: str, product: Product) -> Matrix:
+        """Return an operator as a matrix: by colouring if it is large and sparse."""
+        n, axis = self._size, np.arange(self._size)
+        if self._large:
+            coloured = self._operators.setdefault(name, ColouredHessian(n))
+            if (matrix := coloured(product, np.ones(n))) is not None:
+                return matrix
+        refuse_dense(n, 0, self._keep_sparse, HESSIAN_COPIES)
+        return as_floats([product(1.0 * (axis == j)) for j in axis], "hess").reshape(n, n)
+
+    def _search_products(self, function: Function, x: Array) -> Data:
+        coloured = self._operators.setdefault(function.name, ColouredHessian(x.size))
+        return {"sparse": np.array(1.0 * coloured.search(_hessp(function, x), np.ones(x.size)))}
+
+    def _differences(self, functions: Wanted, x: Array, weights: Array) -> Product:
+        """Return the change over a move in the gradient of some functions' weighted sum."""
+        oracle, evaluator = self._oracle, self._oracle.evaluator
+
+        def gradient(point: Array) -> Array:
+            if not all_finite(evaluator.outputs_at(point, oracle.context.guard)):
+                return np.full(x.size, np.nan)
+            return transpose(evaluator.jacobian(point, functions, True)) @ weights
+
+        free, here = oracle.problem.variables.free, gradient(x)
+        return lambda move: (gradient(x + move * free) - here) * free
+
+    def _steps(self, x: Array, relative: float) -> Array:
+        """Return steps towards the bounds that leave more room. A fixed variable's is not taken."""
+        oracle, free, steps = self._oracle, self._oracle.problem.variables.free, np.ones(x.size)
+        x = x[free]
+        sides = np.where(oracle.upper - x >= x - oracle.lower, relative, -relative)
+        steps[free] = (
+            x
+            + sides * evened(oracle.context.scale.for_tests(x)).clip(max=oracle.context.scale.width)
+        ) - x
+        return steps
 
     def _differenced(self, k: int, x: Array, v: Array) -> Array:
         oracle, evaluator = self._oracle, self._oracle.evaluator
@@ -96,8 +186,18 @@ class Hessians:
         return np.nan_to_num(differentiate(gradients, x, gradient(x), steps, box, central).first)
 
 
+def _hessp(function: Function, x: Array) -> Product:
+    def product(direction: Array) -> Array:
+        image = as_floats(function.hessp(x.copy(), direction, *function.args), "hessp").ravel()
+        if image.size != x.size:
+            raise ValueError(f"hessp must give shape {x.shape}, but gave {image.shape}.")
+        return image
+
+    return product
+
+
 def _square(value: Any, n: int, name: str) -> Matrix:
-    matrix = as_matrix(value @ np.eye(n) if isinstance(value, LinearOperator) else value, name)
+    matrix = as_matrix(value, name)
     if matrix.shape == (n, n):
         return matrix
     if not is_dense(matrix) or matrix.size != n * n or (n > 1 and matrix.ndim != 2):
