@@ -39,6 +39,7 @@ class Bundle:
         self._pieces: deque[tuple[Array, Array, Array]] = deque(maxlen=3 * oracle.n + 12)
         self.kinked = np.flatnonzero(np.append(True, ~oracle.rows.linear & ~oracle.rows.equality))
         self._latest: LinearizedPoint | None = None
+        self._central: LinearizedPoint | None = None  # the sample beside the iterate
 
     def add(self, near: Point, template: LinearizedPoint) -> bool:
         """Sample the gradients beside a point; tell whether there are any."""
@@ -52,6 +53,10 @@ class Bundle:
                 (found.x, np.append(found.f, found.c)[self.kinked], slopes[self.kinked])
             )
         return found is not None
+
+    def recentre(self) -> None:
+        """Take the equalities' gradients, which have no pieces, from the latest sample."""
+        self._central = self._latest
 
     def cut_off(self, barred: Point, centre: LinearizedPoint) -> bool:
         """Add the rows' pieces at a point that the guard bars; tell whether they exclude it."""
@@ -80,9 +85,9 @@ class Bundle:
 
     def model(self, point: Point) -> tuple[LinearizedPoint, Array]:
         """Return the point with the pieces as its kinks, and the error of each best piece."""
-        assert self._latest is not None
+        assert self._central is not None
         values = {name: getattr(point, name) for name in ("x", "f", "c", "violation", "outputs")}
-        view = replace(self._latest, **values)
+        view = replace(self._central, **values)
         errors = self.errors(view).T
         gradients = np.array([piece[2] for piece in self._pieces]).swapaxes(0, 1)
         (count, width), best = errors.shape, errors.argmin(axis=1)
@@ -123,6 +128,7 @@ def bundle_method(
     centre: Point = start
     if not bundle.add(start, start):
         return
+    bundle.recentre()
     while idle < 5 * oracle.n + 20:
         point, least = bundle.model(centre)
         if (found := directions.at(point, metric, merit)) is None:
@@ -153,6 +159,7 @@ def bundle_method(
                 metric.matrix = metric.matrix * (
                     2.0**attempt if attempt else 0.4 if gain > reduction / 2 else 1
                 )
+                bundle.recentre()
                 centre, idle = trial, idle * (gain < 1e4 * EPS * abs(value))
                 break
             error = weights[bundle.kinked] @ bundle.errors(point)[-1]
