@@ -240,7 +240,15 @@ class Examination:
 
     def _second_order(self, moves: Array, outputs: Array) -> Array:
         sampler = self._sampler
-        return (outputs - self._point.outputs - moves @ sampler.models.slopes.T) @ sampler.weights
+        point, rows = self._point, sampler.oracle.rows
+        # Averaged over a kink, the slopes of a row that binds may give it no multiplier at all.
+        slopes = np.abs(point.jacobian) @ self._unit
+        binds = (
+            ~rows.equality & (np.abs(point.c) < self._poll.size * slopes) & (not sampler.is_noisy)
+        )
+        stand_in = np.append(0.0, rows.per_output(binds * self._slope / (slopes + TINY)))
+        weights = np.where(sampler.weights, sampler.weights, stand_in)
+        return (outputs - point.outputs - moves @ sampler.models.slopes.T) @ weights
 
     def _hessian(self) -> Array:
         return self._sampler.hessian() * self._unit * self._unit[:, None]
