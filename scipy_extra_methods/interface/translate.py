@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from ..arrays import Array, all_finite, as_floats
-from ..matrices import Matrix, as_matrix, is_dense, is_finite
+from ..arrays import Array, all_finite, as_floats, norm_inf
+from ..matrices import Matrix, as_matrix, is_dense, is_finite, largest_in_rows
 from ..problem.model import Constraint, Function, Model, ValueWithGradient
+from ..problem.rows import LEEWAY
 from ..problem.semi_infinite import CellMaxima, SemiInfiniteConstraint
 
 NO_LIMIT = 1e20  # a limit this large stands for infinity
@@ -127,7 +128,9 @@ def _constraint(item: Any, name: str, n: int) -> Constraint:
     limits = _limits(item.lb, -1, f"{name}.lb"), _limits(item.ub, 1, f"{name}.ub")
     kept = np.array(item.keep_feasible, dtype=bool).ravel()
     if isinstance(item, LinearConstraint):
-        return Constraint(name, _matrix(item.A, f"{name}.A", n), *limits, kept)
+        matrix = _matrix(item.A, f"{name}.A", n)
+        lower, upper = (_of_empty_rows(side, matrix) for side in limits)
+        return Constraint(name, matrix, lower, upper, kept)
     step, pattern = item.finite_diff_rel_step, item.finite_diff_jac_sparsity
     if pattern is not None:
         pattern = sparse.csr_array(_matrix(pattern, f"{name}.finite_diff_jac_sparsity", n)) != 0
@@ -140,6 +143,14 @@ def _constraint(item: Any, name: str, n: int) -> Constraint:
         central=_wants_central(item.jac),
         relative_step=None if step is None else _step(step, name),
     )
+
+
+def _of_empty_rows(limits: Array, matrix: Matrix) -> Array:
+    """Take an empty row's limit for zero if it is only the rounding of the other rows' limits."""
+    if limits.size != matrix.shape[0]:
+        return limits
+    rounding = np.abs(limits) <= LEEWAY * norm_inf(limits[np.isfinite(limits)])
+    return np.where(rounding & (largest_in_rows(abs(matrix)) == 0), 0.0, limits)
 
 
 def _semi_infinite(item: SemiInfiniteConstraint, name: str, n: int) -> Constraint:

@@ -24,6 +24,7 @@ class Capabilities:
     hessians: bool = False  # it uses those that are given
     sparse: bool = False  # it keeps sparse matrices sparse
     kinks: bool = False  # it uses the pieces of traced functions
+    interior: bool = False  # it keeps off its limits, so a restart loses the way that it has come
     stays_inside: bool = False  # of the linear rows, so the start is projected onto them
     stays_feasible: bool = False  # from its first iterate that satisfies the inequalities
 

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, Indices, Mask, clipped
-from ..subproblems.qp import QPSolver
+from ..arrays import EPS, TINY, Array, Indices, Mask, all_finite, clipped
+from ..matrices import diagonal_matrix, is_dense, is_finite, scaled
+from ..subproblems.nullspace import shortest_solution
+from ..subproblems.qp import QP, QPSolver
 from .model import Model
-from .rows import Rows
+from .rows import ACCEPTED, Rows
 from .variables import Variables
 
 ROUNDING = 16 * EPS  # of the terms of a row
 TOUCHING = 1e-13  # a face this near, relative to the variables' scales, is touched
+PROXIMAL_PENALTY, PROXIMAL_ROUNDS = 1e4, 8  # the first is also the longest step, in scales
+FLAT = 1e-9  # of the rows' own slopes: a smaller slope of their violation is none
 FACES_PER_VARIABLE = 4  # of the faces that are near but not touched, only the nearest count
 
 
@@ -49,12 +53,35 @@ class Polyhedron:
         )
 
     def nearest(self, x: Array, unit: Array, solver: QPSolver) -> Array | None:
-        """Project x, with distances in `unit`; return None if the polyhedron is empty."""
+        """Project x, with distances in `unit`; None if that fails, as in an empty polyhedron."""
         if self.holds(inside := clipped(x, self.lower, self.upper), unit):
             return inside
         box = self.lower, self.upper
         found = solver.project(x, self.rows, self.limits, self.equality, box, unit)
         return None if found is None else self.settled(found.x, unit)
+
+    def is_empty(self, x: Array, unit: Array, solver: QPSolver) -> bool:
+        """Tell whether the rows are proved to conflict; a subproblem that fails proves nothing.
+
+        The proof is Farkas's: a combination of the rows that is violated all over the box. Proximal
+        steps on the weighted violation find its multipliers after a few rounds.
+        """
+        lengths = self._terms @ unit
+        penalty = PROXIMAL_PENALTY / np.where(lengths > 0, lengths, np.abs(self.limits) + TINY)
+        model, x = (diagonal_matrix(unit**-2), np.zeros(x.size)), clipped(x, self.lower, self.upper)
+        for _ in range(PROXIMAL_ROUNDS):
+            box, gaps = (self.lower - x, self.upper - x), self.limits - self.rows @ x
+            qp = QP(*model, self.rows, gaps, self.equality, *box, penalty)
+            qp.limit_error = self.rounding(x, unit)
+            if (step := solver.solve(qp)) is None:
+                break
+            slopes, errors = step.multipliers @ self.rows, qp.limit_error + ACCEPTED[0] * lengths
+            ends = np.where(slopes > 0, *box)
+            ends[np.isinf(ends) & (np.abs(slopes) * unit <= FLAT * PROXIMAL_PENALTY)] = 0
+            if slopes @ ends - step.multipliers @ gaps > np.abs(step.multipliers) @ errors:
+                return True
+            x = x + step.x
+        return False
 
     def within(self, lower: Array, upper: Array) -> "Polyhedron":
         """Return the polyhedron with other bounds."""
@@ -75,10 +102,16 @@ class Polyhedron:
             pinned = on_bound if attempt != 3 else ~on_bound & pinned
             weights, error = 1 / (rounding[held] + TINY), (excess + rounding * self._kept / 2)[held]
             free = unit * ~pinned
-            shift = np.linalg.lstsq(
-                self.rows[held] * free * weights[:, None], error * weights, 1e-12
-            )
-            x = clipped(x - free * shift[0], self.lower, self.upper)
+            normals = scaled(self.rows[held], weights, free)
+            if not is_dense(normals):
+                shift = shortest_solution(normals, error * weights)
+            elif is_finite(normals) and all_finite(error * weights):
+                shift = np.linalg.lstsq(normals, error * weights, 1e-12)[0]
+            else:
+                shift = None
+            if shift is None:
+                break
+            x = clipped(x - free * shift, self.lower, self.upper)
         return None
 
     def reach(self, x: Array, moves: Array, unit: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import EPS, TINY, Array, Mask
 from ..derivatives.oracle import Jacobian
-from ..matrices import Matrix, dense, largest_in_rows, scaled, stacked
+from ..matrices import Matrix, dense, largest_in_columns, largest_in_rows, scaled, stacked
 from ..problem.context import VISIBLE
 from ..problem.point import LinearizedPoint, Point
 from ..problem.scale import MANY, Scale, bands
@@ -50,8 +50,11 @@ def by_effects(scale: Scale, point: Point, jacobian: Matrix) -> Scale:
     # x is not zero where the start was projected, which leaves rows at mere rounding.
     terms = largest_in_rows(scaled(slopes, None, np.where(guessed, np.abs(point.x), typical)))
     magnitudes = np.maximum(np.abs(point.values()), terms)
-    reach = 1 / largest_in_rows(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)).T)
-    if np.count_nonzero(guessed) > MANY:
+    many = np.count_nonzero(guessed) > MANY
+    if many:  # among the limits of a large model, some are zero but for the rounding of their data
+        magnitudes *= magnitudes * CANCELLED > slopes @ (guessed * np.minimum(scale.width, 1.0))
+    reach = 1 / largest_in_columns(scaled(slopes, (magnitudes > 0) / (magnitudes + TINY)))
+    if many:
         reach = np.minimum(reach, _shares(guessed, point.x, slopes, magnitudes, reach))
     seen = reach < CANCELLED * reach.min(where=guessed, initial=1e290)
     seen |= np.isfinite(reach) & ~guessed

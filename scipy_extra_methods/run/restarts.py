@@ -17,6 +17,7 @@ from ..termination.shapes import has_kink
 from ..termination.stationarity import NEARBY, value_tolerance
 from .curvature import negative_curvature_step
 from .state import MOST_GROUPS, Outcome, Restart, Run
+from .stops import unprojected
 from .tangents import Tangents
 
 SAMPLED = "Nearby gradients stood in for the pieces of unseen kinks."
@@ -59,13 +60,19 @@ def further_out(run: Run, evidence: Evidence) -> Outcome:
     """Move the horizon out, and give a gradient method a new metric."""
     magnitude, scale = np.abs(evidence.point.x), run.origin.scale
     run.horizon = np.minimum(OUTGROWN * np.maximum(magnitude, scale), DIVERGED * scale)
-    return None if evidence.polled or run.settings.textbook else cold_start(run, evidence.point)
+    exact = run.asked.capabilities.interior and run.oracle.hessians.complete
+    keeps_going = evidence.polled or run.settings.textbook or exact
+    return None if keeps_going else cold_start(run, evidence.point)
 
 
 def at_best(run: Run, evidence: Evidence) -> Outcome:
-    """Restart at the best point seen. A direct search that has converged keeps its models."""
+    """Restart at the best point seen.
+
+    A direct search that has converged keeps its models, and a barrier method its small parameter.
+    """
     assert evidence.best is not None
-    return (warm_start if evidence.polled and evidence.solved else cold_start)(run, evidence.best)
+    warm = evidence.solved and (evidence.polled or run.algorithm.capabilities.interior)
+    return (warm_start if warm else cold_start)(run, evidence.best)
 
 
 def past_saddle(run: Run, evidence: Evidence) -> Outcome:
@@ -114,10 +121,11 @@ def past_violation_saddle(run: Run, evidence: Evidence) -> Outcome:
 
 
 def on_linear_rows(run: Run, evidence: Evidence) -> Outcome:
-    """Restart at the projection onto the linear rows, however far that is."""
-    oracle, point = run.oracle, evidence.point
-    x = oracle.polyhedron.nearest(point.x, run.context.scale.for_steps(point.x), oracle.qp)
-    return None if x is None or point.is_at(x) else cold_start(run, oracle.evaluate(x))
+    """Restart at the projection onto the linear rows, however far that is, unless they conflict."""
+    oracle, point, unit = run.oracle, evidence.point, run.context.scale.for_steps(evidence.point.x)
+    if (x := oracle.polyhedron.nearest(point.x, unit, oracle.qp)) is None:
+        return None if oracle.polyhedron.is_empty(point.x, unit, oracle.qp) else unprojected(run)
+    return None if point.is_at(x) else cold_start(run, oracle.evaluate(x))
 
 
 def with_wider_search(run: Run, evidence: Evidence) -> Outcome:

@@ -10,10 +10,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, all_finite, clipped
 from ..derivatives.oracle import Oracle
 from ..evaluation.evaluator import Evaluator
+from ..matrices import suited
 from ..methods.metric import DampedBFGS
 from ..methods.protocol import Algorithm, State
 from ..problem.context import Context, Given, Plan
@@ -42,8 +44,11 @@ def open_run(
 ) -> Run:
     """Build the internal form. This calls the constraints at the start, but not the objective."""
     can = algorithm.capabilities
-    refuse_if_too_large(model, [], can.sparse, not can.derivatives)
-    model = model if can.sparse else model.densified()
+    # Differences that must stay feasible, and the paper's subproblems, work on dense arrays.
+    plain = settings.textbook or any(function.jac is None for function in model.functions)
+    keep_sparse = can.sparse and not (can.stays_feasible and plain)
+    refuse_if_too_large(model, [], keep_sparse, not can.derivatives)
+    model = model if keep_sparse else model.densified()
     variables, qp = Variables(model), QPSolver(settings.qp_reuse, evaluator.gateway.check_time)
     x0 = variables.restrict(clipped(model.x0, model.lower, model.upper) + 0.0)
     x_scale = variables.option(settings.x_scale, "x_scale")
@@ -61,7 +66,7 @@ def open_run(
         return polyhedron.holds(variables.restrict(x), unit)
 
     rows = evaluator.begin(variables.expand(x0), domain)
-    refuse_if_too_large(model, evaluator.cache.sizes[1:], can.sparse, not can.derivatives)
+    refuse_if_too_large(model, evaluator.cache.sizes[1:], keep_sparse, not can.derivatives)
     given = _given(model, settings, variables)
     exact = tuple(k for k in evaluator.everything if evaluator.functions[k].jac is not None)
     differenced = tuple(k for k in evaluator.everything if k not in exact)
@@ -70,7 +75,7 @@ def open_run(
         given, scale, Plan(exact, differenced, owners, given.central), Guard.of_marked(rows)
     )
     oracle = Oracle(
-        Problem(model, variables, rows), evaluator, context, qp, settings.rng, can.sparse
+        Problem(model, variables, rows), evaluator, context, qp, settings.rng, keep_sparse
     )
     return Run(oracle, settings, algorithm, x0)
 
@@ -80,8 +85,8 @@ def first_point(run: Run) -> Restart | Stop:
     oracle, rows = run.oracle, run.problem.rows
     if rows.crossed.size:
         return Stop(Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}.")
-    if run.algorithm.capabilities.stays_inside and oracle.n and _is_empty(run):
-        return _empty_polyhedron(run)
+    if run.algorithm.capabilities.stays_inside and oracle.n and _is_outside(run):
+        return _outside_polyhedron(run)
     run.point = first = oracle.evaluate(_first_x(run))
     if not oracle.n and first.f < math.inf:
         violated = np.flatnonzero(first.violation > run.tolerances.accepted)
@@ -180,17 +185,19 @@ def _prepared(run: Run, point: Point) -> Point | None:
     return linearized
 
 
-def _is_empty(run: Run) -> bool:
+def _is_outside(run: Run) -> bool:
     polyhedron, unit = run.problem.polyhedron, run.context.scale.for_steps(run.x0)
     return polyhedron.nearest(run.x0, unit, run.oracle.qp) is None
 
 
-def _empty_polyhedron(run: Run) -> Stop:
+def _outside_polyhedron(run: Run) -> Stop:
     """Name the linear rows in conflict, without calling the objective."""
     oracle, linear = run.oracle, run.problem.rows.linear
+    if not run.problem.polyhedron.is_empty(run.x0, run.context.scale.for_steps(run.x0), oracle.qp):
+        return stops.unprojected(run)
     start = oracle.constraints_at(run.x0)
     c, violation = (np.where(linear, values, 0.0) for values in (start.c, start.violation))
-    flat = np.zeros((start.outputs.size, oracle.n))
+    flat = suited(sparse.csr_array((start.outputs.size, oracle.n)))
     point = oracle.assemble(replace(start, c=c, violation=violation), flat)
     conflict = conflict_at(run.problem, point, run.tolerances, oracle.qp)
     return stops.in_conflict(run, np.flatnonzero(linear) if conflict is None else conflict.rows)

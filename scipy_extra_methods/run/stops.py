@@ -79,6 +79,15 @@ def no_progress(run: Run, evidence: Evidence) -> Outcome:
     return Stop(Status.NO_PROGRESS, f"It violates {run.problem.rows.describe(violated)}. {advice}")
 
 
+def unprojected(run: Run) -> Stop:
+    """End where the linear rows could neither be met nor be shown to conflict."""
+    return Stop(
+        Status.NO_PROGRESS,
+        "No point on the linear constraints was found, though they may have one. Rescale them, or "
+        "give an x0 that satisfies them.",
+    )
+
+
 def infeasible(run: Run, evidence: Evidence) -> Outcome:
     """End with the rows that cannot hold together."""
     assert evidence.conflict is not None

@@ -32,7 +32,9 @@ class Tolerances:
     def at(latest: LinearizedPoint, first: LinearizedPoint, ctol: float | None) -> "Tolerances":
         """Scale the rows by |J| s, but no less than at the start, in case a gradient vanishes."""
         scale = np.maximum(latest.row_scale, np.minimum(first.row_scale, 1.0))
-        return Tolerances(scale, latest.c_noise, ctol)
+        # Iterates that run off would round any violation away.
+        most = NOISIEST * np.maximum(first.row_scale + first.violation, 1.0)
+        return Tolerances(scale, np.minimum(latest.c_noise, most), ctol)
 
     @staticmethod
     def without_derivatives(problem: Problem, x: Array, ctol: float | None) -> "Tolerances":
@@ -161,4 +163,4 @@ def _removable_share(
     qp.limit_error = tolerances.accepted
     excess = np.where(rows.equality, point.c, point.violation)
     least = solver.solve(qp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
-    return 0.0 if least is None else 1 - float(least.x[n])
+    return 1.0 if least is None else 1 - float(least.x[n])  # a failure proves nothing

@@ -70,7 +70,7 @@ An objective that cannot be computed outside the unit disc:
 >>> result.x.round(3)
 array([0.6, 0.8])
 """
-CAPABILITIES = Capabilities(hessians=True, stays_inside=True, stays_feasible=True)
+CAPABILITIES = Capabilities(hessians=True, sparse=True, stays_inside=True, stays_feasible=True)
 ALGORITHM = Algorithm(
     iterate, FeasibleSettings, CAPABILITIES, DOC, without_objective, FEASIBLE_BUNDLE
 )

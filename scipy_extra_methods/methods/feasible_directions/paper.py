@@ -6,6 +6,8 @@ import numpy as np
 
 from ...arrays import EPS, Array, norm_inf
 from ...derivatives.oracle import Oracle
+from ...matrices import dense
+from ...problem.limits import refuse_dense
 from ...problem.point import LinearizedPoint
 from ..step import Step
 from .goal import Goal
@@ -36,13 +38,15 @@ class PaperSteps:
 
     def _linearization(self, point: LinearizedPoint) -> Linearization:
         oracle, goal, rows = self._oracle, self._goal, self._oracle.rows
+        refuse_dense(oracle.n, rows.count, False)
+        jacobian = dense(point.jacobian)
         sides = ~rows.equality | (goal.equalities & goal.feasible)
         return Linearization(
             goal.gradient(point),
             np.minimum(goal.signs * point.c, goal.excess(point))[sides],
-            goal.signs[sides, None] * point.jacobian[sides],
+            goal.signs[sides, None] * jacobian[sides],
             0.0 if goal.feasible else goal.excess(point),
-            point.jacobian[rows.linear & rows.equality],
+            jacobian[rows.linear & rows.equality],
             (oracle.lower - point.x, oracle.upper - point.x),
             oracle.qp,
         )

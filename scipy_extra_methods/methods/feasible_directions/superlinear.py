@@ -4,9 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ...arrays import TINY, Array, all_finite, norm_inf
 from ...derivatives.oracle import Oracle
+from ...matrices import is_dense, scaled, stacked
 from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ...subproblems.qp import QP, QPSolution
 from ..backtracking import Backtracking, Descent
@@ -46,7 +48,7 @@ class ArcSteps:
             direction = self._last.x[: direction.size]
         step_norm = norm_inf(direction / point.scale)
         if goal.feasible:
-            cost, reduction = goal.cost(point), -float(qp.gradient @ direction)
+            cost, reduction = goal.cost(point), -float(qp.gradient[: direction.size] @ direction)
             descent = Descent(cost, reduction, point.noise(goal.merit.weights), step_norm, cost)
         else:
             psi = goal.excess(point)
@@ -73,23 +75,21 @@ class ArcSteps:
         The maximum is then the cost's slope, and can be eliminated.
         """
         goal, qp, gradient = self._goal, guide.qp, self._goal.gradient(point)
-        rows = goal.signs[:, None] * qp.rows
         limits = np.where(self._curved, np.maximum(goal.signs * qp.limits, 0), qp.limits)
+        # A sparse Hessian is convex only along the equalities, and the penalty holds them anyway.
+        equality = qp.equality if sparse.issparse(qp.hessian) else qp.equality & ~goal.equalities
+        rows = scaled(qp.rows, goal.signs)
         qp = replace(
-            qp,
-            gradient=gradient,
-            limits=limits,
-            equality=qp.equality & ~goal.equalities,
-            penalty=None,
+            qp, gradient=gradient, rows=rows, limits=limits, equality=equality, penalty=None
         )
         shares = self._curved * point.row_scale / (np.abs(gradient) @ point.scale + TINY)
         shares *= min(norm_inf(guide.direction / point.scale), 1.0) ** 0.5
         for tilt in TILTS:
-            qp.rows = rows - tilt * shares[:, None] * gradient
-            self._last = self._oracle.qp.solve(qp, self._last)
-            if self._last and gradient @ self._last.x <= gradient @ guide.direction / 4:
+            tilted = _with_slope(qp, tilt * shares)
+            self._last = last = self._oracle.qp.solve(tilted, self._last)
+            if last and gradient @ last.x[: gradient.size] <= gradient @ guide.direction / 4:
                 break
-        return qp
+        return tilted
 
     def _towards_feasible(self, point: LinearizedPoint, guide: Step) -> QP:
         """Solve (A1) with the metric, and with a very large weight gamma on the violation."""
@@ -106,8 +106,14 @@ class ArcSteps:
         penalty = np.array(
             [max(PENALTY * natural[sides & (point.c > 0)].max(), 2 * magnitudes.sum())]
         )
-        qp = qp.widened(penalty / psi, penalty, -1.0 * sides[:, None], 0.0)
-        self._last = self._oracle.qp.solve(qp, self._last)
+        forms = [qp.widened(penalty / psi, penalty, -1.0 * sides[:, None], 0.0)]
+        if sparse.issparse(qp.hessian):
+            forms.insert(0, replace(forms[0], penalty=None))
+        last = self._last
+        for qp in forms:
+            self._last = self._oracle.qp.solve(qp, last)
+            if self._last:
+                break
         return qp
 
     def _on_arc(
@@ -126,14 +132,15 @@ class ArcSteps:
                 * self._curved
             )
             # A row that curves away from the step may have cost it the decrease.
-            maratos = not attempt and cost > enough >= cost + float(self._last.multipliers @ error)
+            maratos = not attempt and cost > enough >= cost + float(
+                self._last.multipliers[: error.size] @ error
+            )
             if not ((excess or maratos) if goal.feasible else excess > enough):
                 break
             margin = np.clip(step_norm, *MARGINS) * np.abs(error) + 2 * point.c_noise
             margin += (attempt > 0) * np.maximum(goal.signs * trial.c, 0) / 2
-            step = self._corrected(
-                qp, self._last, length, error + margin * (self._curved & ~qp.equality)
-            )
+            sides = self._curved & (goal.feasible | ~goal.equalities)
+            step = self._corrected(qp, self._last, length, error + margin * sides)
             if step is None or norm_inf((step[: move.size] - move) / point.scale) > max(
                 step_norm, 1e-8
             ):
@@ -152,7 +159,28 @@ class ArcSteps:
         part = replace(
             qp, gradient=length * qp.gradient, lower=length * qp.lower, upper=length * qp.upper
         )
-        part.limits = np.where(held, length * qp.limits, qp.limits) - shift
+        part.limits = np.where(held, length * qp.limits, qp.limits)
+        part.limits[: shift.size] -= shift
         part.penalty = None if qp.penalty is None else length * qp.penalty
         again = self._oracle.qp.solve(part, solution)
         return None if again is None else again.x
+
+
+def _with_slope(qp: QP, shares: Array) -> QP:
+    """Return the programme with each row less its share of the cost's slope.
+
+    That would fill sparse rows, so there the slope is a further variable, defined by a further row.
+    """
+    if is_dense(qp.rows):
+        return replace(qp, rows=qp.rows - shares[:, None] * qp.gradient)
+    wide, m = qp.widened(np.zeros(1), np.zeros(1), -shares[:, None]), shares.size
+    assert qp.reach is not None
+    return replace(
+        wide,
+        rows=stacked(wide.rows, np.append(qp.gradient, -1.0)[None]),
+        limits=np.append(qp.limits, 0.0),
+        equality=np.append(qp.equality, True),
+        limit_error=np.append(np.broadcast_to(qp.limit_error, m), 0.0),
+        row_error=np.append(np.broadcast_to(qp.row_error, m), 0.0),
+        reach=np.append(qp.reach, norm_inf(qp.gradient * qp.reach) or 1.0),
+    )
