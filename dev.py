@@ -37,7 +37,8 @@ VERSIONS = [
 SOLVE = """
 import scipy_extra_methods as package
 from scipy.optimize import minimize
-for name in "sqp feasible_directions pattern_search filter_frames quasidifferentiable".split():
+names = "sqp interior_point feasible_directions pattern_search filter_frames quasidifferentiable"
+for name in names.split():
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     result = minimize(lambda x: x @ [3, 4], [0, 0], method=getattr(package, name), constraints=disc)
     assert result.success and abs(result.fun + 5) < 1e-6, name

@@ -7,6 +7,7 @@ from conformance.field.judge import run
 from scipy_extra_methods import (
     feasible_directions,
     filter_frames,
+    interior_point,
     pattern_search,
     quasidifferentiable,
     sqp,
@@ -15,6 +16,7 @@ from scipy_extra_methods import (
 # The direct searches take minutes on the larger models: `python -m conformance.field` runs those.
 SMALL = [case for case in CASES if case.build.__module__ == cases.__name__]
 NAMED = {case.name: case for case in CASES}
+SINGULAR = ("copper-traces-in-square-metres", "truss-light-load")
 each_direct_search = pytest.mark.parametrize(
     "method", [pattern_search, filter_frames], ids=lambda method: method.__name__
 )
@@ -29,6 +31,14 @@ def test_a_gradient_method_is_right(method, case):
     if (method, case.name, verdict) == (feasible_directions, "lane-change-shooting", "failed"):
         pytest.xfail("A method whose objective never rises cannot cross the integrator's jumps.")
     assert verdict == "ok", detail
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_the_barrier_method_is_right_or_says_that_it_failed(case):
+    # It may fail on a kink or a jump, and where differences are taken beside a singular bound.
+    must_be_right = case.smooth and case.name not in SINGULAR
+    verdict, detail = run(case, interior_point)
+    assert verdict in (["ok"] if must_be_right else ["ok", "failed"]), detail
 
 
 @each_direct_search

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
-from scipy_extra_methods import sqp
+from scipy_extra_methods import interior_point, sqp
 from tests.problems import GRADIENT_METHODS, METHODS, disc, hs71, simplex, square
 
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: m.__name__)
@@ -55,6 +55,7 @@ def test_the_solution_and_the_fields_are_cobylas(method):
 @pytest.mark.parametrize("problem", [hs71, mixed])
 def test_the_fields_are_slsqps(method, problem):
     ours, theirs = minimize(method=method, **problem()), scipys("SLSQP", tol=1e-9, **problem())
+    ours.jac = ours.grad if method is interior_point else ours.jac  # that is trust-constr's
     for field in set(theirs) - {"nit", "nfev", "njev", "message"}:
         assert_allclose(ours[field], theirs[field], atol=1e-3, err_msg=field)
     assert ours.message.startswith(theirs.message)

@@ -5,10 +5,12 @@ from dataclasses import fields
 from pathlib import Path
 
 import scipy_extra_methods as package
+from scipy_extra_methods.interface import catalogue
+from scipy_extra_methods.interface.method import Method
 from scipy_extra_methods.interface.options import SCIPY_OPTIONS
 from scipy_extra_methods.run.table import TABLE
 
-METHODS = ["sqp", "feasible_directions", "quasidifferentiable", "pattern_search", "filter_frames"]
+METHODS = [name for name in vars(catalogue) if isinstance(getattr(package, name, None), Method)]
 NOTE = "<!-- Written by docs/reference.py. Change the code, and run that. -->\n"
 
 

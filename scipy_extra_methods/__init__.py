@@ -3,6 +3,7 @@
 from .interface.catalogue import (
     feasible_directions,
     filter_frames,
+    interior_point,
     pattern_search,
     quasidifferentiable,
     sqp,
@@ -26,6 +27,7 @@ __all__ = [
     "explain",
     "feasible_directions",
     "filter_frames",
+    "interior_point",
     "pattern_search",
     "plot",
     "quasidifferentiable",

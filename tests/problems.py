@@ -5,7 +5,12 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import scipy_extra_methods as package
 
-GRADIENT_METHODS = [package.sqp, package.feasible_directions, package.quasidifferentiable]
+GRADIENT_METHODS = [
+    package.sqp,
+    package.feasible_directions,
+    package.quasidifferentiable,
+    package.interior_point,
+]
 DIRECT_SEARCHES = [package.pattern_search, package.filter_frames]
 METHODS = GRADIENT_METHODS + DIRECT_SEARCHES
 

@@ -31,6 +31,7 @@ journal warm_start rng textbook qp_reuse eps finite_diff_rel_step"""
 OWN_OPTIONS = {
     "sqp": "check_derivatives maratos direction trust_region",
     "feasible_directions": "check_derivatives optimality",
+    "interior_point": "check_derivatives initial_barrier_parameter",
     "quasidifferentiable": "check_derivatives trace anticipation",
     **dict.fromkeys(["pattern_search", "filter_frames"], "initial_step final_step poll batch_size"),
 }
@@ -41,6 +42,9 @@ FIELDS = """x fun success status message nit nfev njev maxcv noise nqp nqp_reuse
 details niter nhev constr constr_violation constr_nfev constr_njev constr_nhev
 execution_time"""
 GRADIENT_FIELDS = "jac optimality multipliers v grad lagrangian_grad"
+BARRIER_FIELDS = (
+    "barrier_parameter barrier_tolerance tr_radius constr_penalty cg_niter cg_stop_cond"
+)
 STATUSES = dict(
     CONVERGED=0,
     TARGET_REACHED=1,
@@ -72,6 +76,7 @@ def test_options(method):
 
 def test_result_fields(method):
     expected = FIELDS.split() + ([] if method in DIRECT_SEARCHES else GRADIENT_FIELDS.split())
+    expected += BARRIER_FIELDS.split() * (method is package.interior_point)
     assert set(minimize(method=method, **disc())) - {"structure"} == set(expected)
 
 

@@ -44,6 +44,8 @@ STUDIES = (
     ),
     Study("feasible_directions", "gradients", "all", TIGHT, 195, broken=0),
     Study("quasidifferentiable", "gradients", "all", TIGHT, 195, 0),
+    Study("interior_point", "hessians", "all", ("IPOPT", "Uno"), 211, 0),
+    Study("interior_point", "gradients", "all", ("IPOPT",)),
     Study("pattern_search", "black-box", "small linear", DIRECT, 48, 0, 1.5, 0.2, outside=0),
     Study("pattern_search", "black-box", "small", DIRECT, 125, 1, outside=0),
     Study("filter_frames", "black-box", "small", DIRECT, 152, 1, 1.0, 0.15),

@@ -66,7 +66,7 @@ def compare(
     fun, x0
         As for `scipy.optimize.minimize`.
     methods : sequence, optional
-        Methods of this package, or names of scipy's. By default all five and scipy's four
+        Methods of this package, or names of scipy's. By default all of ours and scipy's four
         constrained ones, some of which call the functions outside the bounds.
     **problem
         Further arguments of `scipy.optimize.minimize`, such as ``bounds`` and ``constraints``.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from ..problem.model import Model
 from ..run.driver import drive
 from ..run.monitor import Callback, Monitor
 from ..run.start import open_run
+from ..run.state import Run
 from ..settings import Settings
 from .callback import adapt_callback
 from .options import read_options
-from .result import best_so_far, not_started, result_of
+from .result import best_so_far, not_started, result_of, state_of_barrier
 from .translate import restarted, translate
 
 # shgo, statsmodels and qiskit hand bounds, constraints and jac only to methods whose name they
@@ -83,7 +85,7 @@ class Method:
                 while True:
                     with suppress(Resized):
                         run = open_run(model, settings, self._algorithm, evaluator)
-                        monitor = Monitor(run, observer)
+                        monitor = Monitor(run, observer and partial(_shown, observer, run))
                         return result_of(run, monitor, drive(run, monitor), self.__name__)
             except KeyboardInterrupt as interrupt:
                 interrupt.result = run and best_so_far(run, self.__name__)  # type: ignore[attr-defined]
@@ -104,3 +106,10 @@ class Method:
 
     def __repr__(self) -> str:
         return f"scipy_extra_methods.{self.__name__}"
+
+
+def _shown(observer: Callback, run: Run, state: OptimizeResult) -> bool:
+    """Call the callback; one that was written for trust-constr may read any field of the result."""
+    if run.asked.capabilities.interior:
+        state.update(state_of_barrier(run))
+    return observer(state)

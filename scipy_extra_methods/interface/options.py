@@ -28,7 +28,7 @@ SCIPY_OPTIONS: dict[str, tuple[str, ...]] = {
     "xtol": (),
     "barrier_tol": (),
     "initial_constr_penalty": (),
-    "initial_barrier_parameter": (),
+    "initial_barrier_parameter": ("initial_barrier_parameter",),
     "initial_barrier_tolerance": (),
     "sparse_jacobian": (),
     "factorization_method": (),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, largest, norm_inf
+from ..matrices import SMALL, is_dense, sparse_diagonal
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
 from ..problem.model import Model
@@ -47,7 +48,6 @@ def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeRe
     problem, oracle, evaluator = run.problem, run.oracle, run.oracle.evaluator
     stop, point, iterate, state = conclude(run, stop)
     x, maxcv = oracle.expand(point.x).copy(), largest(point.violation)
-    bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
     own = {} if iterate is None else _derivative_fields(run, iterate)
     own |= _own_fields(run)
     if count := len(problem.model.semi_infinite()):
@@ -67,16 +67,11 @@ def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeRe
         method=method,
         state=state,
         details=_details(run, monitor, point),
-        # trust-constr's names
-        niter=run.nit,
-        nhev=oracle.hessians.calls[0],
-        constr=_by_constraint(problem, bodies, x.copy()),
-        constr_violation=maxcv,
-        constr_nfev=_counts(problem, evaluator.calls),
-        constr_njev=_counts(problem, evaluator.derivative_calls),
-        constr_nhev=_counts(problem, oracle.hessians.calls),
+        **_trust_constr_fields(run, point),
         execution_time=time.perf_counter() - run.began,
     )
+    if run.asked.capabilities.interior and iterate is not None:
+        result.update(_barrier_fields(run, iterate))
     if run.settings.history:
         result.update(history=monitor.history)
     monitor.display.summary(result)
@@ -97,6 +92,47 @@ def best_so_far(run: Run, method: str) -> OptimizeResult | None:
         nfev=run.oracle.evaluator.calls[0],
         method=method,
     )
+
+
+def state_of_barrier(run: Run) -> dict[str, Any]:
+    """Return what trust-constr shows a callback, beyond what every method does."""
+    iterate = run.latest
+    assert isinstance(iterate, Iterate)
+    fields = _trust_constr_fields(run, iterate.point) | _derivative_fields(run, iterate)
+    return fields | _barrier_fields(run, iterate)
+
+
+def _trust_constr_fields(run: Run, point: Point) -> dict[str, Any]:
+    problem, oracle, evaluator = run.problem, run.oracle, run.oracle.evaluator
+    x = oracle.expand(point.x).copy()
+    bodies = np.concatenate((problem.rows.linear_bodies @ x, point.outputs[1:]))
+    return {
+        "niter": run.nit,
+        "nhev": oracle.hessians.calls[0],
+        "constr": _by_constraint(problem, bodies, x),
+        "constr_violation": largest(point.violation),
+        "constr_nfev": _counts(problem, evaluator.calls),
+        "constr_njev": _counts(problem, evaluator.derivative_calls),
+        "constr_nhev": _counts(problem, oracle.hessians.calls),
+    }
+
+
+def _barrier_fields(run: Run, iterate: Iterate) -> dict[str, Any]:
+    """Return the fields that only trust-constr has. There is no radius, penalty or CG here."""
+    problem, free = run.problem, run.problem.variables.free
+    bodies = run.oracle.jacobian_of_bodies(iterate.point)
+    jacobians = [bodies[part] for part in problem.rows.slices]
+    identity = sparse_diagonal(np.ones(free.size))
+    identity = identity.toarray() if is_dense(bodies) and free.size**2 <= SMALL else identity
+    return {
+        "jac": jacobians + [identity] * problem.model.has_bounds,
+        "barrier_parameter": iterate.mu,
+        "barrier_tolerance": iterate.mu,
+        "tr_radius": np.inf,
+        "constr_penalty": 0.0,
+        "cg_niter": 0,
+        "cg_stop_cond": 0,
+    }
 
 
 def _remarks(run: Run) -> list[str]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array, norm_inf
 from ..problem.point import LinearizedPoint
 from .metric import Metric
@@ -27,11 +29,19 @@ class Iterate:
     decrease: float  # the change in f that the method still expects
     metric: Metric | None = None
     mixture: Mixture | None = None
+    gap: float | None = None  # the duality gap, if x is off the limits that have multipliers
+    mu: float = 0.0  # the barrier parameter
 
     def residual(self) -> Array:
         """Return the gradient of the Lagrangian, with the bounds and any kinks."""
         residual = self.point.lagrangian_gradient(self.multipliers) + self.bound_multipliers
         return residual if self.mixture is None else residual + self.mixture.subgradient
+
+    def complementarity(self) -> float:
+        """Return the sum of the multipliers times their limits' distances."""
+        return (
+            float(np.abs(self.multipliers) @ np.abs(self.point.c)) if self.gap is None else self.gap
+        )
 
     def measure(self) -> float:
         """Return the largest entry of the Lagrangian's gradient."""

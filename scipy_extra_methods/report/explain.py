@@ -21,6 +21,7 @@ NEXT_STEPS = {
     Status.UNBOUNDED: "Add bounds, even wide ones, and see which of them become active.",
     Status.NOT_FINITE: "Move x0, or add bounds that keep the functions defined.",
 }
+NEAR = 1e-5
 GO_ON = "To go on, pass options={'warm_start': result}."
 
 
@@ -120,6 +121,10 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
     )
     if shadow_prices:
         multipliers[state.free] = state.bound_multipliers
+    # A barrier ends just off a bound; the distance is then small beside the variable's scale.
+    scale = np.abs(x)
+    scale[state.free] = np.maximum(scale[state.free], state.typical)
+    pressed = multipliers * (np.minimum(x - lower, upper - x) <= NEAR * scale)
     return [
         [
             f"x[{j}]",
@@ -128,8 +133,8 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
             "active",
             f"{0.0 - multipliers[j]:.4g}" if shadow_prices else "",
         ]
-        for relation, side in ((">=", lower), ("<=", upper))
-        for j in np.flatnonzero(np.isclose(x, side, 1e-9, 0) & state.free)
+        for relation, side, sign in ((">=", lower, -1), ("<=", upper, 1))
+        for j in np.flatnonzero((np.isclose(x, side, 1e-9, 0) | (sign * pressed > 0)) & state.free)
     ]
 
 

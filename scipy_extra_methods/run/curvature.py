@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from ..arrays import Array, Mask, norm_inf
-from ..matrices import SMALL, dense
+from ..matrices import SMALL, dense, scaled
 from ..problem.point import Point
-from ..subproblems.convex import WEAK, split_space
+from ..subproblems.convex import WEAK, is_convex_along, split_space
 from .tangents import THIN, Projector, Tangents, span
 
 PROBE = 1e-3  # all lengths here are relative to the variables' scales
@@ -39,6 +39,21 @@ def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
         if decreases.max() > along.noise + along.weak * length**2:
             return trials[int(decreases.argmax())]
     return None
+
+
+def is_convex(along: Tangents) -> bool:
+    """Tell whether the given Hessians have no negative curvature that a probe could confirm.
+
+    No variable counts as smaller than one, so that a scale that is too small hides nothing.
+    """
+    oracle, point = along.oracle, along.point
+    unit = np.maximum(point.scale, np.minimum(oracle.context.scale.width, 1.0))
+    hessian = oracle.hessians.of_lagrangian(point.x, along.multipliers)
+    hessian = scaled(hessian, unit, unit) / (along.weak / WEAK or 1.0)
+    free = np.append(along.unit > 0, along.held)
+    return is_convex_along(
+        hessian, WEAK, scaled(point.jacobian, None, unit), free, oracle.qp.patterns
+    )
 
 
 def _by_hessians(along: Tangents) -> list[Array] | None:

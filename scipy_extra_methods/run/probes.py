@@ -15,6 +15,8 @@ from ..termination.evidence import Evidence
 from ..termination.feasibility import conflict_at
 from ..termination.shapes import PROFILE
 from ..termination.stationarity import CHECK, CLOSEST
+from .curvature import is_convex
+from .restarts import tangents
 from .state import Outcome, Run
 
 PROJECTIONS = 8  # Newton steps on the rows alone, before a run-off is called unbounded
@@ -108,6 +110,14 @@ def models_minimum(run: Run, evidence: Evidence) -> Outcome:
     """Take the minimum of a direct search's models as its answer, unless that is clearly worse."""
     assert run.examination is not None
     return replace(evidence, point=run.examination.likeliest(evidence.tolerances.no_worse))
+
+
+def inertia(run: Run, evidence: Evidence) -> Outcome:
+    """Test the second-order conditions by one factorisation, if all the Hessians are given."""
+    if not run.oracle.hessians.complete:
+        return None
+    assert evidence.iterate is not None
+    return evidence.adding(convex=is_convex(tangents(run, evidence.iterate)))
 
 
 def rank(run: Run, evidence: Evidence) -> Outcome:

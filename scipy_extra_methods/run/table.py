@@ -79,6 +79,7 @@ TABLE = (
     Rule(d.kink_suspected, HAND_OVER, restarts.hand_over),
     # Solutions
     Rule(d.too_many_pieces, STOP, stops.unexamined),
+    Rule(d.inertia_unknown, NONE, probes.inertia),
     Rule(d.tiny_scale_suspected, RESCALE, rescaling.enlarge_tiny, needs_progress=True),
     Rule(d.residual_excused, RESTART, restarts.past_noise, needs_progress=True),
     Rule(d.saddle_possible, RESTART, restarts.past_saddle, needs_progress=True),

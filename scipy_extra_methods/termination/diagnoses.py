@@ -204,6 +204,11 @@ def too_many_pieces(e: Evidence) -> object:
     return e.solved and e.iterate and e.iterate.mixture and not e.iterate.mixture.examined
 
 
+@diagnosis("Probes for curvature would be dear, and the Hessians may settle the matter")
+def inertia_unknown(e: Evidence) -> object:
+    return saddle_possible(e) and e.smooth and e.problem.variables.n > MANY
+
+
 @diagnosis("A tiny scale may hide a decrease")
 def tiny_scale_suspected(e: Evidence) -> object:
     tested = e.smooth or (e.findings and not e.findings.kinked)
@@ -218,7 +223,7 @@ def residual_excused(e: Evidence) -> object:
 @diagnosis("A stationary point may be a saddle")
 def saddle_possible(e: Evidence) -> object:
     smooth = e.smooth or (e.findings and not e.findings.kinked)
-    return e.solved and smooth and not e.settings.textbook
+    return e.solved and smooth and not (e.settings.textbook or e.convex)
 
 
 @diagnosis("The point has not been compared with all the others")
@@ -228,7 +233,8 @@ def unranked(e: Evidence) -> object:
 
 @diagnosis("An earlier point is better")
 def better_point_seen(e: Evidence) -> object:
-    if e.best is None or not e.tolerances.improves(e.best, e.restarted_at):
+    uphill = e.solved and e.iterate and e.iterate.mu  # a barrier may lead away from a good start
+    if e.best is None or not (uphill or e.tolerances.improves(e.best, e.restarted_at)):
         return False
     if not e.solved:
         return e.tolerances.improves(e.best, e.point)

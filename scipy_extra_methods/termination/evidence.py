@@ -56,11 +56,12 @@ class Evidence:
     row_curvature: float = 0.0  # of the rows, with their multipliers, along the gradient of f
     profile: Array | None = None  # second differences of the outputs, at growing lengths
     findings: Findings | None = None  # around the centre of a poll
+    convex: bool = False  # the Hessians show no negative curvature along the active set
     best: Point | None = None  # of all the points evaluated
     conflict: Conflict | None = None
 
-    def adding(self, **found: Point | Conflict | None) -> "Evidence":
-        """Return the evidence with `best` or `conflict`, and the tests made so far kept."""
+    def adding(self, **found: Point | Conflict | bool | None) -> "Evidence":
+        """Return the evidence with `convex`, `best` or `conflict`, and its tests kept."""
         evidence = replace(self, **found)  # type: ignore[arg-type]
         vars(evidence).update(vars(self) | found)
         return evidence

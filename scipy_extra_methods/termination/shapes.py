@@ -38,6 +38,9 @@ def unresolved(e: Evidence) -> Mask:
     tiny = share < TINY_SCALE
     if e.iterate is None or not np.count_nonzero(tiny):
         return tiny
+    if e.convex:  # then the slope bounds the decrease, over any length
+        slopes = np.abs(e.iterate.residual()) * np.minimum(scale.width, 1.0)
+        tiny &= slopes > e.settings.tol * max(abs(e.point.f), e.scale.lagrangian)
     return tiny & (e.scale.gradient * e.scale.unit <= FLOOR * e.scale.lagrangian)
 
 

@@ -80,7 +80,7 @@ def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) 
     tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
     enough = value_tolerance(point, scale, tol) + noise
     # After a stall the metric's prediction has proved wrong, and only complementarity counts.
-    if (weights @ np.abs(point.c) / NOISE_MARGIN if stalled else iterate.decrease) > enough:
+    if (iterate.complementarity() / NOISE_MARGIN if stalled else iterate.decrease) > enough:
         return False
     steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
     entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)

@@ -1,6 +1,7 @@
 """Each diagnosis, on evidence where it applies and on evidence where it does not."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -83,6 +84,7 @@ UNBOUNDED, ESCAPED = FALLING | dict(x=[-1e16, 0]), FALLING | dict(x=[1e16, 0])
 TEXTBOOK = dict(options={"textbook": True})
 NO_FEASIBLE = dict(x=OUTSIDE, event=STALL, best=OUTSIDE)
 CONFLICTING = NO_FEASIBLE | dict(conflict=CONFLICT)
+WIDE = SimpleNamespace(variables=SimpleNamespace(n=100))
 CURVED = dict(row=NonlinearConstraint(lambda x: x[0], -np.inf, 1))
 
 
@@ -152,6 +154,7 @@ CASES = {
         SOLVED | dict(mixture=replace(KINK, examined=False)),
         SOLVED | dict(mixture=KINK),
     ),
+    "inertia_unknown": (SOLVED | dict(problem=WIDE), SOLVED),
     "saddle_possible": (SOLVED, SOLVED | dict(mixture=KINK)),
     "unranked": (SOLVED, SOLVED | TEXTBOOK),
     "better_point_seen": (STALLED | dict(best=SOLUTION), STALLED | dict(best=OUTSIDE)),

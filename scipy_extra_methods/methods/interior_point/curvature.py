@@ -1,0 +1,50 @@
+"""The Lagrangian's Hessian for the Newton system, from the best source that the call allows."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...derivatives.oracle import Oracle
+from ...matrices import Matrix, diagonal_matrix, is_finite
+from ...problem.point import LinearizedPoint
+from ..metric import DampedBFGS, Metric
+from ..newton import GivenHessians
+
+
+class Curvature:
+    """Given Hessians, differences of sparse gradients, or else a quasi-Newton metric."""
+
+    def __init__(self, oracle: Oracle, point: LinearizedPoint, metric: Metric | None) -> None:
+        self._oracle, self._zero = oracle, diagonal_matrix(np.zeros(oracle.n))
+        oracle.hessians.complete_by_colouring(point.x)
+        self._given = GivenHessians(oracle) if GivenHessians.serve(oracle) else None
+        self.metric = (
+            None
+            if self._given
+            else metric
+            if isinstance(metric, DampedBFGS)
+            else DampedBFGS.at(point)
+        )
+
+    def at(self, point: LinearizedPoint, multipliers: Array) -> Matrix:
+        """Return the Hessian, or what stands in for it."""
+        if self._given is None:
+            assert self.metric is not None
+            return self.metric.matrix
+        hessian = self._given.at(point, multipliers)
+        return hessian if is_finite(hessian) else DampedBFGS.at(point).matrix
+
+    def of_rows(self, point: LinearizedPoint, multipliers: Array) -> Matrix:
+        """Return the rows' part if it is known, and else zero, as in the Gauss-Newton method."""
+        hessians = self._oracle.hessians
+        hessian = (
+            hessians.of_lagrangian(point.x, multipliers, 0.0) if hessians.complete else self._zero
+        )
+        return hessian if is_finite(hessian) else self._zero
+
+    def learn(self, old: LinearizedPoint, new: LinearizedPoint, multipliers: Array) -> None:
+        """Follow the method from one point to the next."""
+        if self._given is not None:
+            self._given.learn(old, new, multipliers)
+        elif self.metric is not None:
+            change = new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers)
+            self.metric.update(new.x - old.x, change)

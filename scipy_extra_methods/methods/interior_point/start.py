@@ -1,0 +1,68 @@
+"""The first iterate (section 3.6)."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, clipped, norm_inf
+from ...derivatives.oracle import Oracle
+from ...matrices import scaled
+from ...problem.point import LinearizedPoint
+from ...problem.scale import evened
+from ...subproblems.saddle import Saddle
+from ..protocol import State
+from .barrier import Barrier, PrimalDual
+
+PUSH = 1e-2  # kappa_1: the start keeps this many scales from each limit
+WARM_PUSH = 1e-8  # the same for a start that has multipliers, and its mu
+LARGEST_ESTIMATE = 1e3  # lambda_max, in the objective's unit over a row's
+
+
+def started(
+    oracle: Oracle, point: LinearizedPoint, state: State, mu: float
+) -> tuple[Barrier, LinearizedPoint, PrimalDual, float]:
+    """Return the barrier problem, the first point with its variables, and mu in the units of f."""
+    rows, bounds = state.multipliers, state.bound_multipliers
+    warm = rows is not None and rows.size == point.c.size
+    push = WARM_PUSH if warm else PUSH
+    point = _off_bounds(oracle, point, push)
+    barrier = Barrier(oracle, point)
+    least = push * barrier.gap_unit
+    least[: barrier.bounded.size] *= 1e-6  # x is off its bounds, unless the functions forbade that
+    gaps = np.maximum(barrier.distances(point), least)
+    if rows is None or bounds is None or not warm:
+        at = with_estimates(barrier, point, gaps, barrier.f_unit / barrier.gap_unit)
+        return barrier, point, at, mu * barrier.f_unit
+    duals = np.append(-barrier.signs * bounds[barrier.bounded], rows[barrier.sides])
+    mu = WARM_PUSH * float(np.clip(abs(point.f), 1e-6 * barrier.f_unit, barrier.f_unit))
+    return barrier, point, barrier.variables(point.x, gaps, np.maximum(duals, mu / gaps), rows), mu
+
+
+def with_estimates(
+    barrier: Barrier, point: LinearizedPoint, gaps: Array, duals: Array
+) -> PrimalDual:
+    """Return the variables, with least-squares multipliers (36) for the equalities."""
+    at, oracle = barrier.variables(point.x, gaps, duals, np.zeros(point.c.size)), barrier.oracle
+    if not np.count_nonzero(oracle.rows.equality):
+        return at
+    unit, softness = evened(point.scale), np.where(oracle.rows.equality, 1e-8, 1.0)
+    side = np.append(-barrier.dual_residual(point, at) * unit, 0 * softness)
+    saddle = Saddle(None, scaled(point.jacobian, 1 / barrier.row_unit, unit), oracle.qp.patterns)
+    try:
+        estimates = saddle.factorised(np.ones(unit.size), softness)(side)[unit.size :]
+    except ArithmeticError:
+        return at
+    sound = norm_inf(estimates) <= LARGEST_ESTIMATE * barrier.f_unit
+    return barrier.variables(point.x, gaps, duals, estimates / barrier.row_unit) if sound else at
+
+
+def _off_bounds(oracle: Oracle, point: LinearizedPoint, push: float) -> LinearizedPoint:
+    """Move a start off its bounds, as far as the functions are defined there."""
+    room = np.minimum(evened(point.scale), oracle.context.scale.width)
+    for share in (push, push * 1e-2, push * 1e-4):
+        x = clipped(point.x, oracle.lower + share * room, oracle.upper - share * room)
+        if np.array_equal(x, point.x):
+            break
+        if (trial := oracle.evaluate(x)).f < math.inf and (found := oracle.linearize(trial)):
+            return found
+    return point
