@@ -11,6 +11,7 @@ import resource
 import time
 import warnings
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,7 +22,7 @@ from conformance.cutest.solvers import is_installed
 from conformance.scale import families, ipopt
 
 OURS, PEERS = (
-    ("sqp", "feasible_directions", "quasidifferentiable"),
+    ("sqp", "interior_point", "feasible_directions", "quasidifferentiable"),
     ("IPOPT", "SLSQP", "trust-constr"),
 )
 # For each family: its sizes, and the solvers.
@@ -29,9 +30,9 @@ PLAN = {
     "sharpe": ((50, 200, 500, 5000), (*OURS, *PEERS)),
     "balls": ((100, 300, 1000), (*OURS, *PEERS)),
     "grid": ((2000, 20_000, 200_000), (*OURS, *PEERS)),
-    "control": ((2000, 20_000, 200_000), ("sqp", "IPOPT", "trust-constr")),
-    "pendulum": ((3000, 30_000), ("sqp", "IPOPT")),
-    "membrane": ((2500, 25_000), ("sqp", "IPOPT")),
+    "control": ((2000, 20_000, 200_000), ("sqp", "interior_point", "IPOPT", "trust-constr")),
+    "pendulum": ((3000, 30_000), ("sqp", "interior_point", "IPOPT")),
+    "membrane": ((2500, 25_000), ("sqp", "interior_point", "IPOPT")),
     "l1_fit": ((1000, 10_000, 100_000), ("quasidifferentiable", "SLSQP")),
     "black_box": ((10, 30, 100), ("filter_frames", "pattern_search", "COBYLA", "COBYQA")),
     "cutest": (("SVANBERG_100_100", "DTOC5_199_99", "ORTHREGA_133_64"), ("sqp", "IPOPT", "SLSQP")),
@@ -47,9 +48,9 @@ def violation(call, x):
     return max(np.max(np.maximum(c.lb - values, values - c.ub), initial=0) for values, c in sides)
 
 
-def child(pipe, family, size, solver):
+def child(pipe, family, size, solver, *seed):
     warnings.simplefilter("ignore")
-    call = getattr(families, family)(size)
+    call = getattr(families, family)(size, *seed)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     pipe.send(None)  # the cutoff runs from here
     if solver == "IPOPT":
@@ -67,11 +68,11 @@ def child(pipe, family, size, solver):
     pipe.send((seconds, (peak - before) / 1024, *quality, calls))
 
 
-def measure(family, size, solver, cutoff):
+def measure(family, size, solver, cutoff, *seed):
     """Return seconds, MiB added, value, violation and calls; None if cut off or failed."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=child, args=(sender, family, size, solver))
+    process = context.Process(target=child, args=(sender, family, size, solver, *seed))
     process.start()
     sender.close()
     try:
@@ -91,6 +92,15 @@ def cell(found, best):
     off = max((value - best) / max(abs(best), 1), excess)
     cost = f"{calls} calls" if calls else f"{memory:.0f} MiB"
     return f"{seconds:.3g} s, {cost}" + f" (off by {off:.0e})" * bool(off > AGREEMENT)
+
+
+def over_seeds(count, cutoff):
+    """Print the time of `sqp` over SLSQP's on 20,000 dense rows, for several targets."""
+    ratios = []
+    for seed in range(count):
+        ours, theirs = (measure("grid", 20_000, s, cutoff, seed)[0] for s in ("sqp", "SLSQP"))
+        ratios.append(ours / theirs)
+    print(f"grid 20000: {geometric_mean(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def draw(times_by_family, path):
@@ -119,7 +129,10 @@ def main():
         "--cutoff", type=float, default=20, help="seconds; larger sizes are then skipped"
     )
     parser.add_argument("--plot", type=Path, default=Path(".conformance/scale.png"))
+    parser.add_argument("--seeds", type=int, help="only time grid 20000, on so many seeds")
     arguments, plotted = parser.parse_args(), {}
+    if arguments.seeds:
+        return over_seeds(arguments.seeds, arguments.cutoff)
     for family in arguments.family:
         sizes, solvers = PLAN[family]
         times = {solver: [] for solver in solvers if is_installed(solver)}

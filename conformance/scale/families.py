@@ -50,10 +50,10 @@ def balls(n):
     )
 
 
-def grid(m):
+def grid(m, seed=0):
     """The polynomial p of 20 coefficients nearest to a target, with p**2 + p / 2 <= 1 on a grid."""
     basis = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, m), 19)
-    target = np.random.default_rng(0).normal(size=20)
+    target = np.random.default_rng(seed).normal(size=20)
     rows = NonlinearConstraint(
         lambda x: (basis @ x) * (basis @ x + 0.5),
         -np.inf,

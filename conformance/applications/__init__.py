@@ -1,0 +1,1 @@
+"""Application models and convex QPs, timed beside IPOPT."""
