@@ -6,7 +6,7 @@ nav:
   - moving.md
   - promises.md
   - stopping.md
-  - Methods: [sqp.md, feasible_directions.md, quasidifferentiable.md, pattern_search.md, filter_frames.md]
+  - Methods: [sqp.md, interior_point.md, feasible_directions.md, quasidifferentiable.md, pattern_search.md, filter_frames.md]
   - Reference: [options.md, statuses.md, results.md, limits.md]
   - trouble.md
   - expensive.md
