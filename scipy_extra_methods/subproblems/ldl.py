@@ -13,9 +13,11 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array, Indices
-from ..compressed import CSR, csr, row_numbers, transposed
+from ..compressed import CSR, csr, row_numbers, transposed, with_entries
 
 Solver = Callable[[Array], Array]  # takes one right-hand side, or one in each column
+DENSE_ROW = 10  # times the root of the size: with more entries a row is dense, as COLAMD counts
+RELUCTANCE = 2.0**-30
 
 
 class LDL(Protocol):
@@ -48,7 +50,20 @@ def _by_columns(rows: Indices, columns: Indices) -> Any:
     )
 
 
-def superlu(matrix: Any, ordering: str, pivoting: float) -> Any:
+def pivoted(matrix: CSR) -> Solver:
+    """Factorise a symmetric matrix with threshold pivoting, which is stable whatever its diagonal.
+
+    A dense row that became a pivot row would fill every later one. Such rows are scaled down, so
+    that they are chosen only when no other will do.
+    """
+    counts = np.diff(matrix.indptr)
+    weights = np.where(counts > DENSE_ROW * counts.size**0.5, RELUCTANCE, 1.0)
+    by_columns = transposed(with_entries(matrix, matrix.data * weights.take(matrix.indices)))
+    factors = _superlu(by_columns, "COLAMD", 0.01)
+    return lambda side: factors.solve((side.T * weights).T)
+
+
+def _superlu(matrix: Any, ordering: str, pivoting: float) -> Any:
     """Return SuperLU's factors; raise `ArithmeticError` if the matrix is singular."""
     try:  # supernodes and panels of one column are the quickest on these matrices
         return splu(matrix, ordering, pivoting, 1, 1, {"SymmetricMode": not pivoting})
@@ -94,7 +109,7 @@ class _SuperLU:
 
     def factorise(self, entries: Array) -> None:
         self._matrix.data = entries[self._sorted]
-        self._factors = superlu(self._matrix, "NATURAL", 0.0)
+        self._factors = _superlu(self._matrix, "NATURAL", 0.0)
         if not np.array_equal(self._factors.perm_r, self._factors.perm_c):  # it met a zero
             raise ArithmeticError
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..arrays import TINY, Array, Mask, all_finite
-from ..compressed import transposed, with_entries
+from ..compressed import with_entries
 from ..matrices import SPARSE_SHARE, LowRank, Matrix, dense, is_dense, principal
 from . import dense as dense_systems
-from .ldl import Solver, superlu
+from .ldl import Solver, pivoted
 from .pattern import Patterns
 
 DENSE_SIZE = 120  # unknowns; with no more, dense factors are the quicker however empty the matrix
@@ -116,11 +116,7 @@ class Saddle:
         pattern.ldl.factorise(regularised)
         if convex and pattern.ldl.positive_pivots() != n:
             raise ArithmeticError
-        return (
-            matrix.dot,
-            pattern.ldl.solve,
-            lambda: superlu(transposed(matrix), "COLAMD", 0.01).solve,
-        )
+        return matrix.dot, pattern.ldl.solve, lambda: pivoted(matrix)
 
 
 class _Refined:

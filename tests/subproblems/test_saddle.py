@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from scipy_extra_methods.matrices import LowRank, dense
-from scipy_extra_methods.subproblems import pattern
+from scipy_extra_methods.subproblems import ldl, pattern
 from scipy_extra_methods.subproblems.saddle import Saddle
 
 N = 150
@@ -96,3 +96,14 @@ def test_a_matrix_that_is_not_finite_raises_an_arithmetic_error():
     rows.data[3] = np.nan
     with pytest.raises(ArithmeticError):
         Saddle(hessian, rows).factorised(np.ones(N), np.ones(60))
+
+
+def test_pivoted_factors_do_not_fill_beside_a_dense_row(monkeypatch):
+    n, rng, made, honest = 3000, np.random.default_rng(0), [], ldl.splu
+    monkeypatch.setattr(ldl, "splu", lambda *given: made.append(honest(*given)) or made[-1])
+    chain = sparse.diags([1e-4, 1e-6, 1e-4], [-1, 0, 1], (n, n))
+    border = sparse.csr_array(rng.uniform(1, 2, (1, n)))
+    matrix = sparse.csr_array(sparse.bmat([[chain, border.T], [border, None]]))
+    side = rng.normal(size=n + 1)
+    assert_allclose(matrix @ ldl.pivoted(matrix)(side), side, atol=1e-5)
+    assert made[0].nnz < 20 * n
