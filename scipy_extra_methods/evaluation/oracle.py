@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from ..subproblems.qp import QPSolver
 from .evaluator import Evaluator, Wanted
 
-RECORDS_AT_A_TIME = 100  # read from a journal
+STACKED = 2**18  # numbers in one stack of the points seen, which bounds the memory of ranking them
 
 
 class ValueOracle:
@@ -69,16 +69,16 @@ class ValueOracle:
         These are the points in the cache and, if `recorded`, the others in the journal.
         """
         cache = self.evaluator.cache.outputs
-        others = self.evaluator.recorded() if recorded else iter(())
-        full = np.frombuffer(b"".join(cache)).reshape(len(cache), -1)
-        outputs = np.array(list(cache.values()))
-        while len(full):
+        entries = itertools.chain(
+            zip(map(np.frombuffer, cache), cache.values(), strict=True),
+            self.evaluator.recorded() if recorded else (),
+        )
+        count = 1 + STACKED // (self.n + self.rows.count + 1)
+        while part := list(itertools.islice(entries, count)):
+            full, outputs = map(np.array, zip(*part, strict=True))
             finite = np.isfinite(outputs).all(axis=1)
             full, outputs = full[finite], outputs[finite]
             yield self.restrict(full), outputs, self.rows.values(full, outputs[:, 1:])
-            if not (part := list(itertools.islice(others, RECORDS_AT_A_TIME))):
-                return
-            full, outputs = map(np.array, zip(*part, strict=True))
 
     def _points(self, points: Sequence[Array] | Array, wanted: Wanted) -> list[Point]:
         inside = [clipped(x, self.lower, self.upper) + 0.0 for x in points]
