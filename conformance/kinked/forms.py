@@ -12,18 +12,23 @@ CUTOFF = 5  # seconds for a peer
 WRONG = 1e-4  # a success this far off is false
 
 
-def verdict(problem, x, success):
-    """Return "solved", "false" or "failed", from the problem's own plain functions."""
-    error = (problem.plain(x) - problem.best) / max(1, abs(problem.best))
+def error(problem, x):
+    """Return the larger of the gap and the violation, from the problem's own plain functions."""
+    gap = (problem.plain(x) - problem.best) / max(1, abs(problem.best))
     rows = [np.abs(c.A @ x - c.lb).max() for c in problem.more.get("constraints", ())]
-    error = max(error, *rows, problem.limit(x) if problem.limit else 0)
-    return "solved" if error <= GAP else "false" if success and error > WRONG else "failed"
+    return max(gap, *rows, problem.limit(x) if problem.limit else 0)
+
+
+def verdict(problem, x, success):
+    """Return "solved", "false" or "failed"."""
+    found = error(problem, x)
+    return "solved" if found <= GAP else "false" if success and found > WRONG else "failed"
 
 
 def solve_plain(problem, method, **options):
     """Solve the problem as a user would write it."""
     result = minimize(
-        method=method, options=options, **_call(problem, problem.plain, problem.limit)
+        method=method, options=options, **posed(problem, problem.plain, problem.limit)
     )
     return verdict(problem, result.x, result.success), result
 
@@ -36,7 +41,7 @@ def solve_by_peer(problem, method):
         if time.perf_counter() > deadline:
             raise StopIteration
 
-    result = minimize(method=method, callback=watch, **_call(problem, problem.plain, problem.limit))
+    result = minimize(method=method, callback=watch, **posed(problem, problem.plain, problem.limit))
     return verdict(problem, result.x, result.success and time.perf_counter() < deadline)
 
 
@@ -53,7 +58,7 @@ def solve_declared(problem):
 
     limit = problem.declared_limit and declared(problem.declared_limit)
     result = minimize(
-        method=quasidifferentiable, **_call(problem, declared(problem.objective), limit)
+        method=quasidifferentiable, **posed(problem, declared(problem.objective), limit)
     )
     return verdict(problem, result.x, result.success), len(points)
 
@@ -101,7 +106,8 @@ def _metered(function, points, n):
     return lambda x: points.add(x[:n].tobytes()) or function(x)
 
 
-def _call(problem, objective, limit):
+def posed(problem, objective, limit):
+    """Return the arguments of `minimize`."""
     limits = [NonlinearConstraint(limit, -np.inf, 0)] if limit else []
     constraints = [*problem.more.get("constraints", ()), *limits]
     return dict(

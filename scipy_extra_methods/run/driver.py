@@ -77,7 +77,7 @@ class _Watch:
     def event(self, step: Progress) -> Event:
         run = self._run
         if isinstance(step, Poll):
-            if step.size > SHORT_POLLS or step.search is None:
+            if step.search is None or step.search.evolution or step.reach > SHORT_POLLS:
                 self._last_stride = self._calls[0]
             crawls = self._calls[0] - self._last_stride > PATIENCE * run.oracle.n
             return Event.STALL if step.exhausted else Event.CRAWL if crawls else Event.STEP

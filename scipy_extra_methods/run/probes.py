@@ -100,7 +100,7 @@ def examine_poll(run: Run, evidence: Evidence) -> Outcome:
     """Fit the models at the centre and, if it is feasible, sample until they can be judged."""
     poll = run.latest
     assert isinstance(poll, Poll)
-    run.scale_rows_at(point := poll.sampler.fit(poll.point, poll.size))
+    run.scale_rows_at(point := poll.sampler.fit(poll.point, poll.reach))
     run.examination = Examination(poll, point) if run.tolerances.hold(point) else None
     findings = run.examination.findings() if run.examination else None
     return replace(evidence, point=point, tolerances=run.tolerances, findings=findings)

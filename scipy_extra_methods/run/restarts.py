@@ -135,6 +135,12 @@ def with_wider_search(run: Run, evidence: Evidence) -> Outcome:
     return Restart(run.latest.point, replace(run.latest.export(), widen=True, refine=refine))
 
 
+def without_models(run: Run, evidence: Evidence) -> Outcome:
+    """Go on with a search step that only ranks values, from a wide spread."""
+    assert isinstance(run.latest, Poll)
+    return Restart(run.latest.point, replace(run.latest.export(), without_models=True))
+
+
 def hand_over(run: Run, evidence: Evidence) -> Outcome:
     """Go on with the method for kinks that cannot be seen."""
     point, rows = evidence.point, run.problem.rows

@@ -114,7 +114,7 @@ class Run:
             self.f_scale = max(self.f_scale, point.f_scale)
             self.scale_rows_at(point)
         elif isinstance(latest, Poll) and self.latest and not self._references:
-            self.scale_rows_at(latest.sampler.fit(latest.point, latest.size))
+            self.scale_rows_at(latest.sampler.fit(latest.point, latest.reach))
         self.latest, self.point = latest, latest.point
         if self.asked.capabilities.stays_feasible:
             self.guard_if_feasible(latest.point)

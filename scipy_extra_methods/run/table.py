@@ -74,7 +74,9 @@ TABLE = (
     Rule(d.suspicion_outlived, HAND_OVER, restarts.hand_back),
     Rule(d.stalled_after_progress, RESTART, restarts.here, needs_progress=True),
     Rule(d.poll_refuted, REFINE, refinement.measure_at_poll),
+    Rule(d.poll_on_kink, HAND_OVER, restarts.without_models, needs_progress=True),
     Rule(d.poll_unconfirmed, RESTART, restarts.with_wider_search, needs_progress=True),
+    Rule(d.poll_stuck, HAND_OVER, restarts.without_models, needs_progress=True),
     Rule(d.noise_given, REFINE, refinement.take_given_noise),
     Rule(d.kink_suspected, HAND_OVER, restarts.hand_over),
     # Solutions

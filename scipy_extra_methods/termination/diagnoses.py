@@ -318,6 +318,18 @@ def poll_refuted(e: Evidence) -> object:
     return e.findings and not e.solved
 
 
+@diagnosis("The functions have a kink or a step, which models cannot follow")
+def poll_on_kink(e: Evidence) -> object:
+    kinked = e.findings and (e.findings.stepped if e.findings.noisy else e.findings.kinked)
+    return kinked and poll_unconfirmed(e) and not e.settings.textbook
+
+
+@diagnosis("The models have led nowhere from a wide trust region either")
+def poll_stuck(e: Evidence) -> object:
+    only_noisy = e.context.is_noisy and not (e.findings and e.findings.kinked)
+    return poll_unconfirmed(e) and not (e.settings.textbook or only_noisy)
+
+
 @diagnosis("The models do not confirm the last poll")
 def poll_unconfirmed(e: Evidence) -> object:
     return e.polled and not e.solved

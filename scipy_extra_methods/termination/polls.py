@@ -10,6 +10,8 @@ from .stationarity import DEGENERATE
 
 def shows_minimum(found: Findings) -> bool:
     """Tell whether the models predict no more decrease than the size of the poll explains."""
+    if found.repeated and (found.stepped or (found.kinked and not found.noisy)):
+        return True
     if found.kinked:
         return found.bracketed
     if found.undercut or not found.surrounded:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import TINY, Array, norm_inf
+from ...arrays import TINY, Array, largest, norm_inf
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.cones import independent, unit_rows
 from ...subproblems.convex import WEAK, convexified, split_space
 from ...subproblems.qp import QP, QPSolution
+from .noise import PROBE
 from .poll import Poll
 from .search import SIGNAL, WIDEST_POLL
 
@@ -40,6 +41,9 @@ class Findings:
     kinked: bool = False
     bracketed: bool = False  # one variable is free, and both neighbours are worse
     undercut: bool = False  # a longer poll has found a lower value
+    repeated: bool = False  # a fresh search without models has found nothing better
+    noisy: bool = False
+    stepped: bool = False  # the noise is that of rounding or of steps, and not random
 
 
 class Examination:
@@ -60,9 +64,11 @@ class Examination:
 
     def findings(self) -> Findings:
         """Make the last probes, and sum up."""
-        sampler, poll, kinked = self._sampler, self._poll, self._shows_kink()
+        sampler, poll = self._sampler, self._poll
+        stepped = sampler.is_noisy and self._is_on_plateau()
+        kinked = self._shows_kink() or (stepped and self._is_overcurved())
         own = sampler.models.hessians[0] * self._unit * self._unit[:, None]
-        size = min(poll.size, sampler.last_size(self._point.x) / sampler.refinement)
+        size = min(poll.reach, sampler.last_size(self._point.x) / sampler.refinement)
         return Findings(
             f=self._point.f,
             size=size,
@@ -75,8 +81,38 @@ class Examination:
             surrounded=self._surrounded,
             kinked=kinked,
             bracketed=poll.exhausted and kinked and self._brackets(),
+            repeated=poll.exhausted and self._was_repeated(),
+            noisy=sampler.is_noisy,
+            stepped=stepped,
             undercut=poll.exhausted and not kinked and self._undercut(),
         )
+
+    def _was_repeated(self) -> bool:
+        """Tell whether the last search without models gained no more than the poll resolves."""
+        poll = self._poll
+        if not (poll.search and (evolution := poll.search.evolution)):
+            return False
+        merit, start = poll.search.merit, evolution.start
+        rise = abs(self._point.f) * LEAST_GAIN + self._noise()
+        moves, outputs = self._sampler.samples(self._point)
+        near = np.abs(moves / self._unit).max(axis=1) <= 2 * poll.size
+        rise += largest(np.abs(outputs[near, 0] - self._point.f)) * (not self._sampler.is_noisy)
+        return merit(start) - merit(poll.point) <= rise
+
+    def _is_on_plateau(self) -> bool:
+        sampler, point = self._sampler, self._point
+        probes = sampler.evaluate(point, sampler.moves(point.x, PROBE)[:1], keep=False)
+        return any(probe.f == point.f and not probe.is_at(point.x) for probe in probes)
+
+    def _is_overcurved(self) -> bool:
+        """Tell whether the models curve far more than wide samples do, as they would on a kink."""
+        sampler = self._sampler
+        moves, outputs = sampler.samples(self._point)
+        wide = np.abs(moves / self._unit).max(axis=1) <= 2 * WIDEST_POLL
+        expected = sampler.models.quadratic_terms(moves[wide]) @ sampler.weights
+        rise = np.abs(outputs[wide] - self._point.outputs) @ np.abs(sampler.weights)
+        slopes = np.abs(moves[wide] @ sampler.models.slopes.T) @ np.abs(sampler.weights)
+        return bool((expected > STRETCH * (rise + slopes + self._noise())).any())
 
     def _undercut(self) -> bool:
         """Poll further out if the last poll was so short that it may show only rounding."""
@@ -95,7 +131,7 @@ class Examination:
             return False
         return all(
             side.f < math.inf and (side.f >= centre.f or (side.violation > centre.violation).any())
-            for side in sampler.evaluate(centre, sampler.moves(centre.x, self._poll.size))
+            for side in sampler.evaluate(centre, sampler.moves(centre.x, self._poll.reach))
         )
 
     def _shows_kink(self) -> bool:
@@ -103,8 +139,8 @@ class Examination:
         sampler, point = self._sampler, self._point
         moves, outputs = sampler.samples(point)
         lengths = np.linalg.norm(moves / self._unit, axis=1)
-        near = (lengths > 0.1 * self._poll.size) & (lengths < 3 * self._poll.size)
-        if not near.any() or STRETCH * self._poll.size > 1:
+        near = (lengths > 0.1 * self._poll.reach) & (lengths < 3 * self._poll.reach)
+        if not near.any() or STRETCH * self._poll.reach > 1:
             return False
         terms = np.abs(self._second_order(moves[near], outputs[near]))
         worst = (terms / lengths[near]).argmax()
@@ -116,7 +152,14 @@ class Examination:
         stretch = STRETCH * sampler.polyhedron.reach(point.x, STRETCH * move[None], self._unit)[0]
         (far,) = sampler.evaluate(point, [stretch * move], keep=False)
         far_term = abs(self._second_order((far.x - point.x)[None], far.outputs[None])[0])
-        return bool(stretch > 9 and far_term < stretch**1.5 * term)
+        if not (stretch > 9 and far_term < stretch**1.5 * term):
+            return False
+        # An error in the models' slopes grows linearly too, but cancels between opposite moves.
+        if sampler.is_noisy or sampler.polyhedron.reach(point.x, -move[None], self._unit)[0] < 1:
+            return True
+        (back,) = sampler.evaluate(point, [-move], keep=False)
+        signed = self._second_order(np.array([move, -move]), np.array([outputs[near][worst], back.outputs]))
+        return not abs(signed.sum()) < term / 10
 
     def negative_curvature_step(self) -> Point | None:
         """Look for a lower Lagrangian along the active rows, where the samples leave room."""
@@ -154,7 +197,7 @@ class Examination:
 
     def _surround(self) -> bool:
         """Sample the directions that the poll left unknown; tell whether none is left."""
-        sampler, centre, size = self._sampler, self._poll.point, self._poll.size
+        sampler, centre, size = self._sampler, self._poll.point, self._poll.reach
         moves = sampler.moves(centre.x, size)
         for share in (1.0, 0.5):
             moves = moves[sampler.models.uncertainty(moves) > UNKNOWN] if len(moves) else moves
@@ -171,7 +214,7 @@ class Examination:
         assert step is not None
         weak = WEAK * max(self._slope, norm_inf(self._hessian()))
         if self._sampler.is_noisy:  # noise also makes multipliers
-            weak += SIGNAL * self._noise() / self._poll.size
+            weak += SIGNAL * self._noise() / self._poll.reach
         held = oracle.rows.equality | (np.abs(step.multipliers) * point.row_scale > weak)
         on_bound = (step.x == oracle.lower - point.x) | (step.x == oracle.upper - point.x)
         pinned = on_bound & (np.abs(step.bound_multipliers) * unit > weak)
@@ -187,7 +230,7 @@ class Examination:
         sampler.evaluate(
             centre,
             sampler.shortened(
-                centre.x, WIDEST_POLL * sampler.directions(centre.x, self._poll.size)
+                centre.x, WIDEST_POLL * sampler.directions(centre.x, self._poll.reach)
             ),
         )
         for _ in range(MOST_ROUNDS):
@@ -244,7 +287,7 @@ class Examination:
         # Averaged over a kink, the slopes of a row that binds may give it no multiplier at all.
         slopes = np.abs(point.jacobian) @ self._unit
         binds = (
-            ~rows.equality & (np.abs(point.c) < self._poll.size * slopes) & (not sampler.is_noisy)
+            ~rows.equality & (np.abs(point.c) < self._poll.reach * slopes) & (not sampler.is_noisy)
         )
         stand_in = np.append(0.0, rows.per_output(binds * self._slope / (slopes + TINY)))
         weights = np.where(sampler.weights, sampler.weights, stand_in)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,13 @@ from ...arrays import TINY, Array
 from ...problem.point import LinearizedPoint, Point
 from ...problem.rows import AIMED_AT
 from ...subproblems.qp import QP, QPSolution
+
+
+class Margins(NamedTuple):
+    """The least gains that count."""
+
+    objective: float  # the forcing function of a pattern search; epsilon of a filter's envelope
+    violation: float  # tau of the envelope
 
 
 class Merit(ABC):
@@ -21,6 +29,19 @@ class Merit(ABC):
     @abstractmethod
     def penalty(self, c: Array) -> Array:
         """Return the penalty for the rows' values, or for each of a stack of them."""
+
+    @abstractmethod
+    def measure(self, c: Array) -> float:
+        """Return the violation of rows with these values, in the units of the margin."""
+
+    @abstractmethod
+    def successor(
+        self, centre: Point, trial: Point, margins: Margins, better: bool
+    ) -> Point | None:
+        """Apply the paper's rule of acceptance; return the next centre, or None to stay.
+
+        `better` says that the search prefers the trial to the centre.
+        """
 
     @abstractmethod
     def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:

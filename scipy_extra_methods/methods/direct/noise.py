@@ -52,4 +52,5 @@ def _surprises(sampler: Sampler, centre: Point, move: Array) -> bool:
     secants = (np.abs(outputs[near] - centre.outputs) / (lengths[near, None] + TINY)).max(axis=0)
     change, rounding = np.abs(probe.outputs - centre.outputs), 1e2 * EPS * np.abs(centre.outputs)
     stuck = (change == 0) & (np.abs(sampler.models.slopes @ move) > 1e2 * rounding + TINY)
-    return bool(((change > 10 * PROBE * secants + rounding) | stuck).any())
+    unforeseen = np.abs(probe.outputs - centre.outputs - sampler.models.slopes @ move) > change / 2
+    return bool((((change > 10 * PROBE * secants + rounding) & unforeseen) | stuck).any())

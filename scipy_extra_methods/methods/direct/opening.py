@@ -11,9 +11,10 @@ from ...arrays import norm_inf
 from ...derivatives.oracle import Oracle
 from ...problem.point import Point
 from ..protocol import Capabilities, FirstSlopes, Request, State, Steps
+from .framework import Framework
 from .poll import Poll, PollState
 from .sampler import Sampler
-from .search import M, ModelSearch
+from .search import M
 from .settings import DirectSettings
 
 RETREATS = (0.5, 0.1, 1e-2, 1e-4)  # of the first steps, where the functions fail
@@ -27,7 +28,7 @@ class DirectSearch(Generic[M]):
     """A paper's loop, alone and with a search step, and the merit that the latter needs."""
 
     alone: Callable[[Sampler, Point, float], Iterator[Poll]]
-    with_models: Callable[[ModelSearch[M], Point], Steps]
+    with_models: Callable[[Framework[M], Point], Steps]
     first_merit: Callable[[Sampler, Point, list[Point]], M]  # from the start and its neighbours
 
     def __call__(
@@ -49,7 +50,7 @@ class DirectSearch(Generic[M]):
                 near = yield from _survey(sampler, point)
             merit = self.first_merit(sampler, point, near)
             centre = min([point, *near], key=lambda p: (merit(p), p.f))
-            yield from self.with_models(ModelSearch(sampler, merit, centre), centre)
+            yield from self.with_models(Framework(sampler, merit, centre), centre)
 
 
 def _resumed(state: State) -> Poll | None:
@@ -57,8 +58,11 @@ def _resumed(state: State) -> Poll | None:
     if not isinstance(state, PollState) or (last := state.poll) is None:
         return None
     last.sampler.refinement *= REFINEMENT if state.refine else 1
-    if state.widen and last.search is not None:
-        last.search.radius = max(last.size, last.sampler.first_size / 10)
+    if (search := last.search) and state.without_models:
+        search.hand_over(last.point)
+    elif search:
+        wide = max(last.reach, last.sampler.first_size / 10)
+        search.reopen(wide if state.widen else search.models.radius)
     return last
 
 

@@ -16,15 +16,18 @@ class Patterns:
         self._unit = self._directions = np.empty(0)
         self._whole = True  # the last pattern held every generator, and not a sample of them
 
-    def at(self, x: Array, unit: Array, size: float) -> Array:
-        """Return generators, each of about unit length, for the faces within `size` of x."""
+    def at(self, x: Array, unit: Array, size: float, minimal: bool) -> Array:
+        """Return generators, each of about unit length, for the faces within `size` of x.
+
+        A `minimal` pattern has k + 1 of them in a null space of dimension k, and not 2 k.
+        """
         polyhedron = self._oracle.polyhedron
         faces, distances = polyhedron.faces_near(x, unit, size)
-        key = faces.tobytes() + (distances > 0).tobytes()
+        key = faces.tobytes() + (distances > 0).tobytes() + bytes(minimal)
         if key != self._key or not self._whole or norm_inf(np.log(self._unit / unit)) > 1:
             normals, equalities = polyhedron.normals(faces) * unit, polyhedron.equalities * unit
             found, self._whole = cones.pattern(
-                normals, distances, equalities, self._oracle.rng, self._rational
+                normals, distances, equalities, self._oracle.rng, minimal
             )
             if self._rational:
                 found = np.reshape(

@@ -9,8 +9,8 @@ import numpy as np
 from ...arrays import Array, largest
 from ...problem.point import Point
 from ..protocol import State
+from .framework import Framework
 from .sampler import Sampler
-from .search import ModelSearch
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,8 +21,13 @@ class Poll:
     size: float  # of its next poll, or of the one that failed
     exhausted: bool  # the last poll has found nothing better
     sampler: Sampler
-    search: ModelSearch[Any] | None = None
+    search: Framework[Any] | None = None
     filter: Sequence[Point] | None = None
+
+    @property
+    def reach(self) -> float:
+        """The length on which the functions were last sampled."""
+        return self.size if self.exhausted or not self.search else self.search.models.radius
 
     def measure(self) -> float:
         """Return the length of the poll, in the units of x."""
@@ -40,28 +45,15 @@ class PollState(State):
     poll: Poll | None = None
     widen: bool = False  # the trust region starts large again
     refine: bool = False  # the last poll is to be shorter
+    without_models: bool = False
 
 
 def poll(
     sampler: Sampler, centre: Point, moves: Array, merit: Callable[[Point], float], enough: float
 ) -> Point | None:
     """Return the first, or the best, poll point whose merit is below `enough`."""
-    settings = sampler.settings
-    width = settings.batch_size or sampler.oracle.evaluator.gateway.width
-    batch = len(moves) if settings.poll == "best" or width is None else int(width)
-    for start in range(0, len(moves), max(batch, 1)):
-        points = sampler.evaluate(centre, moves[start : start + batch])
+    for points in sampler.polled(centre, moves):
         values = [merit(point) for point in points]
         if min(values) < enough:
             return points[int(np.argmin(values))]
     return None
-
-
-def guided_poll(search: ModelSearch[Any], centre: Point, moves: Array) -> Point | None:
-    """Poll in the order that the models suggest, asking for more than noise can explain."""
-    sampler, merit = search.sampler, search.merit
-    moves = sampler.shortened(centre.x, moves)
-    if not len(moves):
-        return None
-    expected = sampler.models.predict(moves)[:, 0] + merit.penalty(sampler.rows_at(moves))
-    return poll(sampler, centre, moves[np.argsort(expected)], merit, merit(centre) - search.slack())

@@ -1,13 +1,14 @@
 """The points that a direct search has evaluated, and the models fitted to them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...arrays import EPS, TINY, Array, norm_inf
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
+from ...subproblems.convex import split_space
 from ..protocol import State
 from .models import QuadraticModels
 from .pattern import Patterns
@@ -32,7 +33,8 @@ class Sampler:
         self.probed_f: float | None = None  # |f| where noise was last looked for
         self.weights = np.eye(1, start.outputs.size)[0]  # of the outputs in the Lagrangian
         self.refinement = 1.0  # of the last poll, once a poll has proved too coarse
-        n = oracle.n
+        n, width = oracle.n, settings.batch_size or oracle.evaluator.gateway.width
+        self.batch = None if width is None else int(width)  # None: as many as there are
         self._fitted = max(min((n + 1) * (n + 2) // 2 + n, MOST_FITTED), 2 * n + 2)
         self._table = np.empty((0, n + start.outputs.size))  # x, then the outputs
         self._known: set[bytes] = set()
@@ -51,6 +53,11 @@ class Sampler:
                 * (settings.initial_step or norm_inf(shape))
                 / (self.first_size * norm_inf(shape))
             )
+        self._along: Array | None = None  # projects a slope onto the linear equalities
+        if len(self.polyhedron.equalities):
+            unit = self.unit(start.x)
+            null = split_space(self.polyhedron.equalities * unit)[1]
+            self._along = unit[:, None] * (null.T @ null) / unit
 
     @property
     def own_units(self) -> bool:
@@ -95,9 +102,15 @@ class Sampler:
             self._record(points)
         return points
 
-    def directions(self, x: Array, size: float) -> Array:
+    def polled(self, centre: Point, moves: Array) -> Iterator[list[Point]]:
+        """Evaluate a poll in batches, for as long as the caller asks for more."""
+        batch = len(moves) if self.settings.poll == "best" else self.batch or len(moves)
+        for start in range(0, len(moves), max(batch, 1)):
+            yield self.evaluate(centre, moves[start : start + batch])
+
+    def directions(self, x: Array, size: float, minimal: bool = False) -> Array:
         """Return generators for the tangent cones of the faces within `size` of x."""
-        return self.patterns.at(x, self.unit(x), size)
+        return self.patterns.at(x, self.unit(x), size, minimal or self.settings.textbook)
 
     def moves(self, x: Array, size: float) -> Array:
         """Return the steps of a poll of this size."""
@@ -134,6 +147,8 @@ class Sampler:
                 noise *= np.maximum(np.abs(outputs[:, 0]) / (abs(centre.f) + levels[0]), 1)
         mix = self.weights if self.is_noisy else None
         models.fit(moves[chosen], outputs[chosen], unit, radius, noise[chosen], mix)
+        if self._along is not None:  # no sample shows the slopes across the equalities
+            models.slopes = models.slopes @ self._along
         if self._given:
             self._use_given_jacobians(centre)
         return self.oracle.assemble(centre, models.slopes)

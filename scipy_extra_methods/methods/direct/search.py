@@ -39,7 +39,7 @@ class ModelSearch(Generic[M]):
         self._in_doubt = False  # the models have failed, and their points may be to blame
 
     def improve(self, centre: Point, floor: float = 0.0) -> Generator[Request, None, Point | None]:
-        """Return a point of lower merit, or None once a poll of size `radius` is needed.
+        """Return a point of lower merit, or None once a poll is needed.
 
         Neither steps nor polls are much shorter than `floor`.
         """
@@ -74,10 +74,10 @@ class ModelSearch(Generic[M]):
                 return None
         return None
 
-    def after_poll(self, won: bool, last: bool) -> None:
-        """Set the radius after a poll. The last one gives models that deserve a longer step."""
+    def after_poll(self, won: bool, size: float) -> None:
+        """Set the radius after a poll, which gives models that deserve a longer step."""
         self._polls_won = (self._polls_won + 1) * won
-        self.radius = min(self.radius * (10 if last else 2 if won else 0.5), LARGEST_RADIUS)
+        self.radius = min(max(10 * self.radius, size * won), LARGEST_RADIUS)
 
     def least_size(self, centre: Point) -> float:
         """Return the smallest useful poll: the last one, or one that stands above the noise."""

@@ -10,19 +10,20 @@ import numpy as np
 
 from ...arrays import Array
 from ...problem.point import Point
+from ..direct.framework import Framework
 from ..direct.opening import CAPABILITIES, DirectSearch
-from ..direct.poll import Poll, guided_poll, poll
+from ..direct.poll import Poll, poll
 from ..direct.sampler import Sampler
-from ..direct.search import ModelSearch
 from ..direct.settings import DirectSettings
 from ..protocol import Algorithm, Steps
 from .filter import Filter
-from .frames import aligned_basis, bent_frame
+from .frames import aligned_basis, bent_frame, bent_further
 
 CONTRACTION = 0.5
 EXPANSION = 2.0
 ENVELOPE = 1e-4  # epsilon and tau are this times size**1.5, as Assumption 3.5 allows
 WORKING = 2.0  # gamma of (7), in frame sizes
+REBENDS = 3  # of a point that the models have bent too little
 
 
 def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Poll]:
@@ -53,20 +54,37 @@ def _frames_alone(sampler: Sampler, centre: Point, least: float) -> Iterator[Pol
             size = max(size * (CONTRACTION if centre is previous else EXPANSION), least)
 
 
-def _with_models(search: ModelSearch[Filter], centre: Point) -> Steps:
+def _with_search(search: Framework[Filter], centre: Point) -> Steps:
     """Run the same algorithm, with the search step as the finite process of Step 5(a)."""
-    sampler, filter_, framed = search.sampler, search.merit, None
+    sampler, filter_ = search.sampler, search.merit
     while True:
-        found = yield from search.improve(centre)  # Step 5(a)
-        size, last = search.radius, search.radius <= search.least_size(centre)
-        exhausted = found is None and framed is centre
-        if found is None and not exhausted:  # Step 5(b)
-            basis = aligned_basis(sampler, sampler.fit(centre, size), WORKING * size)
-            moves = bent_frame(basis, size, 0.0, sampler.rows_at, filter_.h)
-            found, framed = guided_poll(search, centre, moves), centre if last else None
-            search.after_poll(found is not None, last)
-        centre = centre if found is None else filter_.centre_after(found)  # Step 6
-        yield Poll(centre, size, exhausted, sampler, search, filter_.points)
+        centre = filter_.add(centre)  # no filter point may dominate it
+        found = yield from search.search(centre)  # Steps 4, 5(a) and 6
+        exhausted = found is None and search.is_exhausted(centre)
+        if found is None and not exhausted:
+            size, final = search.poll_size(centre)
+            found = _frame(search, centre, size, final)  # Steps 5(b) and 6
+            search.after_poll(centre, found is not None, final)  # Step 7, then Step 2
+        centre = found or centre
+        yield Poll(centre, search.size, exhausted, sampler, search, filter_.points)  # Step 3
+
+
+def _frame(search: Framework[Filter], centre: Point, size: float, final: bool) -> Point | None:
+    """Poll a frame that is aligned and bent by the models; return the next centre, if any."""
+    sampler, h = search.sampler, search.merit.h
+    estimate = sampler.fit(centre, size)
+    basis = aligned_basis(sampler, estimate, WORKING * search.nearness(final), not final)
+    basis.directions = search.enriched(basis.directions, centre)
+    found, points = search.poll(centre, bent_frame(basis, size, 0.0, sampler.rows_at, h))
+    # Corollary 5.2 needs (14) to hold for the rows themselves, wherever f is lower.
+    lower = centre.f - max(search.margins().objective, search.models.slack())
+    for _ in range(REBENDS * final):
+        astray = [p for p in points if p.f < lower and h(p.c) > h(centre.c)]
+        if found or not (astray and basis.inward.any()):
+            break
+        moves = bent_further(basis, size, estimate, astray, sampler.unit(centre.x))
+        found, points = search.poll(centre, moves)
+    return found
 
 
 def _first_filter(sampler: Sampler, start: Point, near: list[Point]) -> Filter:
@@ -76,7 +94,7 @@ def _first_filter(sampler: Sampler, start: Point, near: list[Point]) -> Filter:
     return filter_
 
 
-iterate = DirectSearch(_frames_alone, _with_models, _first_filter)
+iterate = DirectSearch(_frames_alone, _with_search, _first_filter)
 
 
 DOC = """Minimise a black box under constraints by Dennis, Price and Coope's filter and frames.

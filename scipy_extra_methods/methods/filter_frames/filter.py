@@ -1,15 +1,16 @@
 """The filter and its envelope (section 1.1)."""
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, norm_inf
+from ...arrays import Array, Mask, norm_inf
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.qp import QP, QPSolution
-from ..direct.merit import Merit, negligible_violation, row_units
+from ..direct.merit import Margins, Merit, negligible_violation, row_units
 from ..subproblem import variation
 
 PENALTY = 1e5  # of a violation in the search step, in units of the objective's variation
@@ -55,19 +56,29 @@ class Filter(Merit):
         self._pairs = np.concatenate((self._pairs[kept], [pair]))
         return point
 
-    def centre_after(self, point: Point) -> Point:
-        """Add a point of lower merit than the centre, and return the next centre."""
-        centre = self.add(point)
-        if centre is not point:  # the slope has led round in a circle
-            self.slope = self._least_slope = 2 * self.slope
-        return centre
+    def successor(
+        self, centre: Point, trial: Point, margins: Margins, better: bool
+    ) -> Point | None:
+        """Accept a point that is not envelope filtered; any filter point may be the centre."""
+        if not self.envelops(trial, *margins):
+            self.add(trial)
+            return trial if better or self.add(centre) is not centre else None
+        if not better or trial.f == math.inf or self.measure(trial.c) > self.h_max:
+            return None
+        rival = min(itertools.compress(self.points, self._enveloping(trial, *margins)), key=self)
+        if not self(rival) < self(centre):
+            return None
+        self.slope = self._least_slope = 2 * self.slope  # it has led round in a circle
+        return rival
 
     def envelops(self, point: Point, epsilon: float, tau: float) -> bool:
         """Tell whether a point is envelope filtered."""
-        h, (fs, hs) = self.h(point.c), self._pairs.T
-        if point.f == math.inf or h > self.h_max:
-            return True
-        return bool(((fs <= point.f + epsilon) & (hs < h + tau if h else hs == 0)).any())
+        barred = point.f == math.inf or self.measure(point.c) > self.h_max
+        return barred or bool(self._enveloping(point, epsilon, tau).any())
+
+    def measure(self, c: Array) -> float:
+        """Return h."""
+        return float(self.h(c))
 
     def most_nearly_feasible(self) -> Point:
         """Return the paper's y."""
@@ -112,6 +123,10 @@ class Filter(Merit):
             self.slope, self._lowered = needed, False
         elif (multipliers.any() or needed) and self.slope > self._excess * needed:
             self.slope, self._lowered = max(self.slope / 2, self._least_slope), True
+
+    def _enveloping(self, point: Point, epsilon: float, tau: float) -> Mask:
+        h, (fs, hs) = self.h(point.c), self._pairs.T
+        return (fs <= point.f + epsilon) & ((hs <= h) | (hs < h + tau) if h else hs == 0)
 
     def _penalty(self, point: LinearizedPoint) -> float:
         return PENALTY * max(self._variation, point.f_scale)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import TINY, Array
-from ...problem.point import LinearizedPoint
+from ...arrays import TINY, Array, largest
+from ...problem.point import LinearizedPoint, Point
 from ...subproblems import cones
 from ..direct.sampler import Sampler
 
@@ -14,6 +14,7 @@ BACKTRACK = 0.5  # rho of (12)
 BACKTRACKS = 12
 RESTORATIONS = 8  # the most chord steps back onto the equalities
 BISECTIONS = 30  # the most for one bending parameter
+OUTWARD = 0.5
 
 
 @dataclass
@@ -25,7 +26,9 @@ class Basis:
     restoring: Array  # the change in x that undoes a unit of each row; zero but for equalities
 
 
-def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Basis:
+def aligned_basis(
+    sampler: Sampler, centre: LinearizedPoint, gamma: float, minimal: bool = True
+) -> Basis:
     """Align a positive basis with the rows and faces within `gamma` of the centre ((7), (9))."""
     oracle, polyhedron, unit = sampler.oracle, sampler.polyhedron, sampler.unit(centre.x)
     rows, normals = oracle.rows, centre.jacobian * unit
@@ -36,14 +39,13 @@ def aligned_basis(sampler: Sampler, centre: LinearizedPoint, gamma: float) -> Ba
     working = curved & ~rows.equality & (distances <= gamma) & ~far
     on_equality = curved & rows.equality & ~far
     if not (working.any() or on_equality.any()):
-        return Basis(sampler.directions(centre.x, gamma), 0 * unit, 0 * normals)
+        return Basis(sampler.directions(centre.x, gamma, minimal), 0 * unit, 0 * normals)
 
     faces, gaps = polyhedron.faces_near(centre.x, unit, gamma)
     flat = np.concatenate((polyhedron.equalities, polyhedron.normals(faces))) * unit
     sides = np.concatenate((flat[len(polyhedron.equalities) :], normals[working]))
     order = np.argsort(gaps := np.append(gaps, np.maximum(distances[working], 0)), kind="stable")
     equalities = np.concatenate((polyhedron.equalities * unit, normals[on_equality]))
-    minimal = sampler.settings.textbook
     directions, _ = cones.pattern(sides[order], gaps[order], equalities, oracle.rng, minimal)
 
     # With independent normals these solves give minus the sum of the s_i, and the s_i.
@@ -95,3 +97,16 @@ def bent_frame(
     bent = restored((1 - high) * straight + high * step)  # (13)
     # An outward direction is bent back onto the centre, and tells nothing.
     return bent[np.abs(bent).max(axis=1) > 0.05 * np.abs(straight).max(axis=1)]
+
+
+def bent_further(
+    basis: Basis, size: float, centre: LinearizedPoint, points: list[Point], unit: Array
+) -> Array:
+    """Return moves to frame points with twice the alpha that their violations call for.
+
+    One that would need much is an outward direction, which generates no tangent cone.
+    """
+    lengths = np.linalg.norm(centre.jacobian * unit, axis=1) * size + TINY
+    alphas = 2 * np.array([[largest((p.violation - centre.violation) / lengths)] for p in points])
+    moves = (1 - alphas) * np.array([p.x - centre.x for p in points]) + alphas * size * basis.inward
+    return moves[alphas[:, 0] < OUTWARD]

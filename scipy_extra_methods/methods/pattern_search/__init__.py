@@ -1,15 +1,17 @@
 """Lewis and Torczon's pattern search. Section and figure numbers are those of their paper.
 
 R. M. Lewis and V. Torczon, "Pattern search methods for linearly constrained minimization".
+The sufficient decrease is that of T. G. Kolda, R. M. Lewis and V. Torczon, "Stationarity results
+for generating set search for linearly constrained optimization" (2006).
 """
 
 from collections.abc import Iterator
 
 from ...problem.point import Point
+from ..direct.framework import Framework
 from ..direct.opening import CAPABILITIES, DirectSearch
-from ..direct.poll import Poll, guided_poll, poll
+from ..direct.poll import Poll, poll
 from ..direct.sampler import Sampler
-from ..direct.search import ModelSearch
 from ..direct.settings import DirectSettings
 from ..protocol import Algorithm, Steps
 from .lagrangian import AugmentedLagrangian
@@ -37,25 +39,23 @@ def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll
         size *= EXPANSION if better else CONTRACTION  # Fig. 3.3
 
 
-def _with_models(search: ModelSearch[AugmentedLagrangian], point: Point) -> Steps:
-    """Run the same method, with a search step before each poll."""
-    sampler, merit, polled = search.sampler, search.merit, None
+def _with_search(search: Framework[AugmentedLagrangian], point: Point) -> Steps:
+    """Run the same method with a search step, and a sufficient decrease in place of the lattice."""
+    sampler, merit, models = search.sampler, search.merit, search.models
     while True:
-        better = yield from search.improve(point, merit.accuracy)
-        size, last = search.radius, search.radius <= search.least_size(point)
-        if (
-            better is None
-            and size <= max(merit.accuracy, last * size)
-            and merit.update(search.estimate)
-        ):
-            search.radius, polled = max(10 * size, merit.last_shift), None
+        better = yield from search.search(point, merit.accuracy)
+        solved = search.evolution or models.radius <= max(merit.accuracy, models.least_size(point))
+        if better is None and solved and merit.update(models.estimate):
+            search.reopen(max(10 * models.radius, merit.last_shift))
             continue
-        exhausted = better is None and polled is point
+        exhausted = better is None and search.is_exhausted(point)
         if better is None and not exhausted:
-            better = guided_poll(search, point, size * sampler.directions(point.x, size))
-            polled = point if last else None
-            search.after_poll(better is not None, last)
-        yield Poll(point := better or point, size, exhausted, sampler, search)
+            size, final = search.poll_size(point)
+            pattern = sampler.directions(point.x, search.nearness(final), not final)  # 3.5.2
+            pattern = search.enriched(pattern, point)
+            better, _ = search.poll(point, size * pattern)  # Fig. 3.1
+            search.after_poll(point, better is not None, final)  # Fig. 3.3
+        yield Poll(point := better or point, search.size, exhausted, sampler, search)
 
 
 def _first_merit(sampler: Sampler, start: Point, near: list[Point]) -> AugmentedLagrangian:
@@ -63,7 +63,7 @@ def _first_merit(sampler: Sampler, start: Point, near: list[Point]) -> Augmented
     return AugmentedLagrangian(sampler.oracle, sampler.fit(start, size), size)
 
 
-iterate = DirectSearch(_by_comparison, _with_models, _first_merit)
+iterate = DirectSearch(_by_comparison, _with_search, _first_merit)
 
 
 DOC = """Minimise a black box inside linear constraints by Lewis and Torczon's pattern search.

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...arrays import Array, norm_inf
 from ...derivatives.oracle import Oracle
-from ...problem.point import LinearizedPoint
+from ...problem.point import LinearizedPoint, Point
 from ...subproblems.qp import QP, QPSolution
-from ..direct.merit import Merit, negligible_violation, row_units
+from ..direct.merit import Margins, Merit, negligible_violation, row_units
 from ..subproblem import variation
 
 FIRST_WEIGHT = 100.0  # in units of the objective's variation over a row's scale squared
@@ -41,6 +41,23 @@ class AugmentedLagrangian(Merit):
         """Return the terms of the nonlinear rows."""
         gaps = self._gaps(c)
         return (gaps * (self._multipliers + self._quadratic_weights * gaps / 2)).sum(axis=-1)
+
+    def measure(self, c: Array) -> float:
+        """Return the largest violation, in units of its row."""
+        return norm_inf(self._oracle.rows.violation(c) * self._soft / self._units)
+
+    def successor(
+        self, centre: Point, trial: Point, margins: Margins, better: bool
+    ) -> Point | None:
+        """Accept a sufficient decrease or, where noise hides it, half the violation."""
+        restores = 0 < self.measure(centre.c) > 2 * self.measure(trial.c) and self(trial) >= self(
+            centre
+        )
+        return (
+            trial
+            if better and (self(trial) < self(centre) - margins.objective or restores)
+            else None
+        )
 
     def solve(self, qp: QP, point: LinearizedPoint, like: QPSolution | None) -> QPSolution | None:
         """Minimise the model of the augmented Lagrangian."""
