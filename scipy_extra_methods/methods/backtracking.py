@@ -30,6 +30,7 @@ class Descent(NamedTuple):
     noise: float
     step_norm: float  # the step's length, relative to the variables' scales
     ceiling: float = math.inf  # no noise excuses a value above this
+    quadratic: float = 0.0  # the part of the reduction that the model's curvature takes back
 
 
 class Backtracking:
@@ -42,10 +43,10 @@ class Backtracking:
         """Return the first acceptable point of an arc, or None if there is none."""
         if self.hopeless(descent):
             return None
-        value, reduction, noise, step_norm, ceiling = descent
+        value, reduction, noise, step_norm, ceiling, quadratic = descent
         length, slack = min(1.0, self._longest / step_norm), NOISE_MARGIN * noise
         for attempt in range(MAX_TRIALS):
-            enough = min(value - SUFFICIENT * length * reduction + slack, ceiling)
+            enough = min(value - SUFFICIENT * length * (reduction - quadratic) + slack, ceiling)
             trial, reached = arc(length, enough)
             if not np.count_nonzero(trial.x != point.x):
                 return None

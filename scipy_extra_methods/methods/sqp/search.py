@@ -43,7 +43,11 @@ class LineSearch:
             excused, lenient = lenient and Watchdog.tolerates(point, trial, step), False
             return trial, min(merit(trial), enough) if excused else merit(trial)
 
-        return self._backtracking.search(point, merit.descent(point, step), arc)
+        # r of (2.13). A Hessian that is not convex may not take it outside the paper's range.
+        descent, direction = merit.descent(point, step), step.direction
+        curvature = float(direction @ (step.qp.hessian @ direction))
+        quadratic = max(min(curvature, descent.reduction), 0.0) / 2
+        return self._backtracking.search(point, descent._replace(quadratic=quadratic), arc)
 
     def _trial(
         self,
