@@ -369,7 +369,7 @@ def linear_conflict(e: Evidence) -> object:
 
 @diagnosis("A stationary point of the violation may be a saddle")
 def violation_saddle_possible(e: Evidence) -> object:
-    return e.conflict and e.iterate and not e.settings.textbook
+    return e.conflict and e.iterate
 
 
 @diagnosis("The point is stationary for the violation")

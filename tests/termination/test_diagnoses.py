@@ -140,6 +140,11 @@ CASES = {
     ),
     "poll_refuted": (polled(findings=replace(MINIMUM, predicted=0.1)), polled()),
     "poll_unconfirmed": (polled(findings=replace(MINIMUM, kinked=True)), polled()),
+    "poll_on_kink": (
+        polled(findings=replace(MINIMUM, kinked=True)),
+        polled(findings=replace(MINIMUM, kinked=True, repeated=True)),
+    ),
+    "poll_stuck": (polled(findings=replace(MINIMUM, predicted=0.1)), polled()),
     "singular_bound_suspected": (ON_BOUND, ON_BOUND | dict(bounds=None)),
     "shape_unknown": (STALLED, STALLED | TEXTBOOK),
     "at_jump": (STEPPED, CLIFF),
@@ -168,7 +173,7 @@ CASES = {
     "never_feasible": (NO_FEASIBLE, STALLED | dict(best=ASIDE)),
     "stalled_infeasible": (NO_FEASIBLE, CONFLICTING),
     "linear_conflict": (CONFLICTING, CONFLICTING | CURVED),
-    "violation_saddle_possible": (CONFLICTING, CONFLICTING | TEXTBOOK),
+    "violation_saddle_possible": (CONFLICTING, NO_FEASIBLE),
     "infeasible": (CONFLICTING, NO_FEASIBLE),
 }
 

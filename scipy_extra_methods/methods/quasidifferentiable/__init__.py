@@ -20,7 +20,7 @@ from ..newton import first_metric
 from ..protocol import Algorithm, Capabilities, State
 from ..sqp.search import LineSearch
 from ..sqp.settings import SQPSettings
-from . import paper
+from .paper import PaperSteps
 from .search import JointSearch
 from .settings import KinkSettings
 
@@ -36,6 +36,9 @@ def iterate(
     merit, smooth = L1Merit(oracle.rows.count, False), L1(oracle, point, state)
     directions = KinkedDirections(oracle, smooth, settings.anticipation)
     search, smooth_search = JointSearch(oracle, directions), LineSearch(oracle, SQPSettings())
+    paper = PaperSteps(
+        oracle, point, 1.0 if settings.anticipation is None else settings.anticipation
+    )
     while True:
         found = directions.at(point, metric, merit) if point.kinks else None  # Step 1
         step = found[0][0] if found else None if point.kinks else smooth.at(point, metric, merit)
@@ -46,9 +49,7 @@ def iterate(
         merit.cover(point, step)
         trial = None
         if settings.textbook:
-            trial = paper.advance(
-                oracle, point, 1.0 if settings.anticipation is None else settings.anticipation
-            )
+            trial = paper.advance(point, merit.weights)
         elif found is None:
             if trial := smooth_search.along(point, step, merit):
                 metric.learn(point, trial, step)
