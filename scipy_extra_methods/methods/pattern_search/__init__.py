@@ -14,7 +14,8 @@ from ..direct.poll import Poll, poll
 from ..direct.sampler import Sampler
 from ..direct.settings import DirectSettings
 from ..protocol import Algorithm, Steps
-from .lagrangian import AugmentedLagrangian
+from .lagrangian import PLAIN, AugmentedLagrangian
+from .moves import core_steps, hooke_jeeves
 
 CONTRACTION = 0.5  # theta and lambda of Fig. 3.3
 EXPANSION = 2.0
@@ -23,20 +24,23 @@ EXPANSION = 2.0
 def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll]:
     """Run the method of Fig. 3.2."""
     normals = sampler.oracle.linearize_constraints  # they only size the rows
-    merit = AugmentedLagrangian(sampler.oracle, normals(point), size)
+    merit, behind = AugmentedLagrangian(sampler.oracle, normals(point), size, PLAIN), point
+    # A penalty makes narrow valleys, which call for more than the core pattern.
+    accelerated = merit.accuracy > 0 and sampler.settings.poll == "first"
     while True:
-        steps = size * sampler.directions(point.x, size)  # section 3.5.2
-        feasible = sampler.polyhedron.reach(point.x, steps, sampler.unit(point.x)) > 1 - 1e-12
-        better = poll(sampler, point, steps[feasible], merit, merit(point))  # Figs. 3.1, 4.1
+        if accelerated:
+            better, behind = hooke_jeeves(sampler, merit, point, behind, size), point
+        else:  # Figs. 3.1 and 4.1
+            better = poll(sampler, point, core_steps(sampler, point, size), merit, merit(point))
         exhausted = better is None and size <= sampler.last_size(point.x)
         if (
             better is None
             and (exhausted or size <= merit.accuracy)
             and merit.update(normals(point))
         ):
-            size, exhausted = size * EXPANSION**4, False
+            size, exhausted = size * EXPANSION, False
         yield Poll(point := better or point, size, exhausted, sampler)
-        size *= EXPANSION if better else CONTRACTION  # Fig. 3.3
+        size *= CONTRACTION if better is None else 1 if accelerated else EXPANSION  # Fig. 3.3
 
 
 def _with_search(search: Framework[AugmentedLagrangian], point: Point) -> Steps:

@@ -5,6 +5,7 @@ one round to the next, and update the multipliers by the formula of Hestenes and
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,21 +16,33 @@ from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Margins, Merit, negligible_violation, row_units
 from ..subproblem import variation
 
-FIRST_WEIGHT = 100.0  # in units of the objective's variation over a row's scale squared
-WEIGHT_GROWTH = 10.0
 LAST_WEIGHT = 1e13
-GOOD_PROGRESS = 0.1  # a round that leaves more of the violation raises the weight
+
+
+class Schedule(NamedTuple):
+    """How the penalty weights and the rounds go on."""
+
+    first_weight: float  # in units of the objective's variation over a row's scale squared
+    growth: float
+    progress: float  # a round that leaves more of the violation raises the weight
+    refinement: float  # of the step length that ends a round
+
+
+STIFF = Schedule(100.0, 10.0, 0.1, 0.3)  # for steps from models, which ill-conditioning spares
+PLAIN = Schedule(3.0, 10.0, 0.25, 0.3)
 
 
 class AugmentedLagrangian(Merit):
     """``f + multipliers @ c + weights @ c**2 / 2``, with an inequality's term cut off below."""
 
-    def __init__(self, oracle: Oracle, start: LinearizedPoint, size: float) -> None:
-        self._oracle, rows = oracle, oracle.rows
+    def __init__(
+        self, oracle: Oracle, start: LinearizedPoint, size: float, schedule: Schedule = STIFF
+    ) -> None:
+        self._oracle, self._schedule, rows = oracle, schedule, oracle.rows
         self._soft, self._two_sided = ~rows.linear, rows.equality
         self._units = row_units(start)
         self._variation = variation(start)
-        self._factor = np.full(rows.count, FIRST_WEIGHT)
+        self._factor = np.full(rows.count, float(schedule.first_weight))
         self._quadratic_weights = self._factor * self._variation / self._units**2
         self._multipliers = np.zeros(rows.count)
         self._error = np.inf
@@ -79,12 +92,11 @@ class AugmentedLagrangian(Merit):
         self._units = row_units(point)
         self._multipliers = self._multipliers + self._quadratic_weights * gaps
         errors = np.abs(gaps) / self._units
-        self._factor[(errors > GOOD_PROGRESS * self._error) & (np.abs(gaps) > allowed)] *= (
-            WEIGHT_GROWTH
-        )
+        slow = (errors > self._schedule.progress * self._error) & (np.abs(gaps) > allowed)
+        self._factor[slow] *= self._schedule.growth
         self._quadratic_weights = self._factor * self._variation / self._units**2
         self._error = self.last_shift = norm_inf(errors)
-        self.accuracy = min(0.3 * self.accuracy, self._error)
+        self.accuracy = min(self._schedule.refinement * self.accuracy, self._error)
         return True
 
     def _gaps(self, c: Array) -> Array:
