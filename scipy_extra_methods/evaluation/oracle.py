@@ -30,6 +30,7 @@ class ValueOracle:
     ) -> None:
         self.problem, self.evaluator, self.qp, self._seed = problem, evaluator, qp, seed
         self.context = context  # only the driver replaces it
+        self.confined = False  # points are projected onto the linear rows, whoever asks for them
         variables = problem.variables
         self.rows, self.n = problem.rows, variables.n
         self.lower, self.upper = variables.lower, variables.upper
@@ -47,12 +48,22 @@ class ValueOracle:
 
     def evaluate(self, x: Array) -> Point:
         """Evaluate every function at x, moved inside the bounds."""
+        if self.confined:
+            return self.evaluate_all([x])[0]
         x = clipped(x, self.lower, self.upper) + 0.0  # + 0.0 ends -0.0
         return self.problem.point(x, self.evaluator.outputs_at(self.expand(x), self.context.guard))
 
     def evaluate_all(self, points: Sequence[Array] | Array) -> list[Point]:
         """Evaluate a batch of points, which workers may share out."""
-        return self._points(points, self.evaluator.everything)
+        if not self.confined:
+            return self._points(points, self.evaluator.everything)
+        scale, failed = self.context.scale, np.full(self.evaluator.cache.slices[-1].stop, np.nan)
+        inside = [self.polyhedron.nearest(x, scale.for_steps(x), self.qp) for x in points]
+        found = iter(self._points([x for x in inside if x is not None], self.evaluator.everything))
+        return [
+            self.problem.point(asked, failed) if x is None else next(found)
+            for asked, x in zip(points, inside, strict=True)
+        ]
 
     def constraints_at(self, x: Array) -> Point:
         """Return x, moved inside the bounds, with its rows' values; the objective is not called."""

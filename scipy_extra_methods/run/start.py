@@ -77,6 +77,9 @@ def open_run(
     oracle = Oracle(
         Problem(model, variables, rows), evaluator, context, qp, settings.rng, keep_sparse
     )
+    oracle.confined = (
+        can.stays_inside and not can.derivatives and rows.linear_count * variables.n > 0
+    )
     return Run(oracle, settings, algorithm, x0)
 
 
