@@ -158,7 +158,9 @@ class Examination:
         if sampler.is_noisy or sampler.polyhedron.reach(point.x, -move[None], self._unit)[0] < 1:
             return True
         (back,) = sampler.evaluate(point, [-move], keep=False)
-        signed = self._second_order(np.array([move, -move]), np.array([outputs[near][worst], back.outputs]))
+        signed = self._second_order(
+            np.array([move, -move]), np.array([outputs[near][worst], back.outputs])
+        )
         return not abs(signed.sum()) < term / 10
 
     def negative_curvature_step(self) -> Point | None:

@@ -50,7 +50,9 @@ class DirectSearch(Generic[M]):
                 near = yield from _survey(sampler, point)
             merit = self.first_merit(sampler, point, near)
             centre = min([point, *near], key=lambda p: (merit(p), p.f))
-            yield from self.with_models(Framework(sampler, merit, centre), centre)
+            search = Framework(sampler, merit, centre)
+            search.models.behind = None if centre is point else point
+            yield from self.with_models(search, centre)
 
 
 def _resumed(state: State) -> Poll | None:

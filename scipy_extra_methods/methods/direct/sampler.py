@@ -102,6 +102,12 @@ class Sampler:
             self._record(points)
         return points
 
+    def begin_again(self, centre: Point) -> None:
+        """Forget the samples and the models."""
+        self.models, self._table = QuadraticModels(centre.x, centre.outputs), self._table[:0]
+        self._known.discard(centre.x.tobytes())
+        self._record([centre])
+
     def polled(self, centre: Point, moves: Array) -> Iterator[list[Point]]:
         """Evaluate a poll in batches, for as long as the caller asks for more."""
         batch = len(moves) if self.settings.poll == "best" else self.batch or len(moves)

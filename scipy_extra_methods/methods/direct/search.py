@@ -9,7 +9,8 @@ import numpy as np
 from ...arrays import EPS, TINY, all_finite, largest, norm_inf
 from ...problem.point import LinearizedPoint, Point
 from ..protocol import Request
-from . import noise
+from . import noise, wall
+from .batch import companions
 from .merit import Merit, negligible_violation
 from .sampler import Sampler
 from .step import ModelSteps, Proposal
@@ -18,6 +19,7 @@ M = TypeVar("M", bound=Merit)
 
 # Lengths are in the sampler's units.
 POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the ratio of actual to predicted reduction; EXACT is about 1
+BETTER = 1.15  # a Newton step on an exponential has a ratio of 1.26
 LARGEST_RADIUS = 4.0
 SHORTEST_STEP = 0.1  # of the last poll
 MOST_CUTS = 6  # of a step that the models themselves reject
@@ -37,6 +39,8 @@ class ModelSearch(Generic[M]):
         self._steps = ModelSteps(sampler, merit)
         self._failures = self._polls_won = 0  # each in a row
         self._in_doubt = False  # the models have failed, and their points may be to blame
+        self.behind: Point | None = None  # where the last move, if it was a success, came from
+        self._companion: Point | None = None  # the best other point of the last step's batch
 
     def improve(self, centre: Point, floor: float = 0.0) -> Generator[Request, None, Point | None]:
         """Return a point of lower merit, or None once a poll is needed.
@@ -58,11 +62,18 @@ class ModelSearch(Generic[M]):
             if step := self._propose(centre, floor):
                 trial, step = self._try(centre, step)
                 reduction = merit(centre) - merit(trial)
-                if self._adjust(reduction / step.reduction, step.length):
+                ratio, earlier, self.behind = reduction / step.reduction, self.behind, None
+                if self._adjust(ratio, step.length):
                     yield from self._look_for_noise(centre)
                 if reduction > 0 or self._restored(trial, centre):
                     self._polls_won = 0
-                    return trial
+                    further = self._extrapolate(centre, trial) if ratio > BETTER else None
+                    self.behind = None if further else centre
+                    return further or trial
+                if further := earlier and self._extrapolate(earlier, centre):
+                    return further
+                if self._companion and merit(self._companion) < merit(centre) - self.slack():
+                    return self._companion
             elif self._polls_won > 1:  # the models are no guide here
                 return None
             elif (yield from self._look_for_noise(centre)):
@@ -122,6 +133,13 @@ class ModelSearch(Generic[M]):
             step = self._steps.within(point, needed)
         return step if step and step.reduction > 0 and step.length > EPS else None
 
+    def _extrapolate(self, behind: Point, ahead: Point) -> Point | None:
+        found = wall.descended(self.sampler, self.merit, behind, ahead, self.slack())
+        if found:
+            self._failures, self._in_doubt = 0, False
+            self.radius = self.sampler.first_size if wall.is_at_foot(found, behind) else self.radius
+        return found
+
     def _violates(self, centre: Point) -> bool:
         return bool(np.count_nonzero(centre.violation > negligible_violation(self.estimate)))
 
@@ -137,7 +155,11 @@ class ModelSearch(Generic[M]):
 
     def _try(self, centre: Point, step: Proposal) -> tuple[Point, Proposal]:
         sampler, merit, curved = self.sampler, self.merit, ~self.sampler.oracle.rows.linear
-        (trial,) = sampler.evaluate(centre, [step.move])
+        radii = [step.length / 3] * (self._failures > 0)
+        radii += [3 * self.radius] * (step.length > 0.9 * self.radius)
+        more = companions(sampler, step, (self._steps.within(self.estimate, r) for r in radii))
+        trial, *others = sampler.evaluate(centre, [step.move, *more])
+        self._companion = min(others, key=merit, default=None)
         for share in RETREATS:  # the functions may fail only there, or only on a bound
             if trial.f < math.inf or (trial.violation > centre.violation)[curved].any():
                 break
@@ -201,6 +223,7 @@ class ModelSearch(Generic[M]):
         moves = moves[doubt >= largest(doubt) / 2]
         moves = moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))]
         count = 1 + self._failures * max(centre.x.size - FEW, 0) // VARIABLES_PER_SAMPLE
+        count = max(count, sampler.batch or len(moves))
         for start in range(0, min(3 * count, len(moves)), count):
             known = sampler.count
             best = min(sampler.evaluate(centre, moves[start : start + count]), key=self.merit)

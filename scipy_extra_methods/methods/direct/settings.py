@@ -23,7 +23,7 @@ class DirectSettings(Settings):
         "first", one_of("first", "best"), "Take a poll's first better point, or its best."
     )
     batch_size: int | None = option(
-        None, POSITIVE_COUNT, "Poll points evaluated at a time; by default one for each worker."
+        None, POSITIVE_COUNT, "Points evaluated at a time; by default one for each worker."
     )
 
     def evaluation_limit(self) -> float | None:
