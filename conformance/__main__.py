@@ -48,8 +48,11 @@ def main(argv=None):
             reuse = arguments.reuse in (("all",) if solver == study.method else ("all", "peers"))
             by_solver[solver] = runner.records(solver, problems, study.mode, reuse=reuse)
         results.append((study, by_solver))
-        picture = arguments.folder / (study.title.replace(", ", "-").replace(" ", "-") + ".png")
+        picture = arguments.folder / (
+            study.title.replace(", ", "-").replace(" ", "-").replace(":", "-") + ".png"
+        )
         profiles.draw(study.title, by_solver, study.mode.budget, picture)
+    print(profiles.small_budgets(results), end="\n\n")
     print(scores.table(results), "Unsolved:", scores.losses(results), sep="\n\n")
     print(f"\nThe profiles are in {arguments.folder}.")
 

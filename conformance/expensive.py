@@ -20,9 +20,12 @@ def slow(x):
 
 
 def seconds(method, workers):
+    options = {"workers": workers} | (
+        {"batch_size": WORKERS} if method is not sqp and workers != 1 else {}
+    )
     began, budget = time.perf_counter(), LinearConstraint(np.ones(8), ub=3)
     assert minimize(
-        slow, np.full(8, 0.2), method=method, constraints=budget, options={"workers": workers}
+        slow, np.full(8, 0.2), method=method, constraints=budget, options=options
     ).success
     return time.perf_counter() - began
 

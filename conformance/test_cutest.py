@@ -32,7 +32,9 @@ def test_the_quick_evaluator_agrees_with_s2mpj(name):
         np.testing.assert_allclose(getattr(quick, function)(x), expected, 1e-13, 1e-13)
 
 
-@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.title)
+@pytest.mark.parametrize(
+    "study", [s for s in STUDIES if ":" not in s.method], ids=lambda study: study.title
+)
 @pytest.mark.parametrize("name", ["HS35", "HS43", "HS76"])
 def test_a_sample_is_solved(study, name):
     record = run_one(study.method, PROBLEMS[name], study.mode)
@@ -44,3 +46,21 @@ def test_the_command_prints_a_table_and_draws_a_profile(tmp_path, capsys):
     main(f"--method sqp --mode differences --problems HS21 HS71 --folder {tmp_path}".split())
     assert "| differences, small (2) | `sqp` | 2 | 0 |" in capsys.readouterr().out
     assert (tmp_path / "sqp-differences-small.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("method", "mode", "name"),
+    [
+        ("quasidifferentiable", "gradients", "HS61"),  # its rows have dependent gradients at x0
+        ("quasidifferentiable", "gradients", "HS48"),
+        ("pattern_search", "black-box", "HS71"),
+        ("pattern_search", "black-box", "HS65"),
+    ],
+)
+def test_a_paper_as_written_takes_the_constraints_of_its_extension(method, mode, name):
+    record = run_one(f"{method}:textbook=True", PROBLEMS[name], MODES[mode])
+    assert record.solved, record.note
+
+
+def test_no_probe_of_a_direct_search_leaves_a_linear_equality():
+    assert not run_one("pattern_search", PROBLEMS["HS32"], MODES["black-box"]).calls_outside

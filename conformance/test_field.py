@@ -58,6 +58,5 @@ def test_a_direct_search_finds_the_scale_of_a_singular_bound(method):
 
 
 @each_direct_search
-@pytest.mark.xfail(reason="The poll's models take many slight kinks for a smooth minimum.")
 def test_a_direct_search_is_not_misled_by_slight_kinks(method):
     assert run(NAMED["cvar-by-sorting"], method)[0] != "false-success"

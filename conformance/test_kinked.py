@@ -2,6 +2,7 @@
 
 import pytest
 
+from conformance.kinked import black_box
 from conformance.kinked.forms import solve_declared, solve_plain
 from conformance.kinked.problems import PROBLEMS
 from scipy_extra_methods import quasidifferentiable
@@ -13,3 +14,12 @@ def test_both_forms_are_solved(problem):
     assert (verdict, result.success) == ("solved", True)
     assert result.fun > problem.best - 1e-6 * max(1, abs(problem.best))
     assert solve_declared(problem)[0] == "solved"
+
+
+@pytest.mark.parametrize("form", black_box.FORMS)
+@pytest.mark.parametrize("method", ["filter_frames", "pattern_search"])
+@pytest.mark.parametrize("name", ["QL", "Mifflin 1", "L1 in a loop", "trading costs"])
+def test_a_kink_or_a_step_does_not_end_a_direct_search(name, method, form):
+    problem = next(problem for problem in PROBLEMS if problem.name == name)
+    solved, _, result = black_box.solve(problem, method, form)
+    assert solved, result.message

@@ -41,6 +41,8 @@ def entries(subset: str = "all") -> list[Entry]:
 
 def _entry(row: dict[str, str]) -> Entry:
     subsets = {"all"} | {key for key in ("small", "linear", "inequality") if row[key] == "1"}
+    subsets |= {"nonlinear"} if row["linear"] == "0" else set()
+    subsets |= {"no-equality"} if row["equalities"] == "0" else set()
     if row["name"].startswith("HS"):
         subsets.add("HS")
     return Entry(row["name"], int(row["variables"]), float(row["best"]), frozenset(subsets))

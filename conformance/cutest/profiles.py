@@ -7,6 +7,9 @@ from matplotlib.figure import Figure
 
 from conformance.cutest.collection import entries
 from conformance.cutest.scores import Records
+from conformance.cutest.studies import Study
+
+BUDGETS = (10, 20, 30, 50)  # evaluations for each variable
 
 
 def draw(title: str, by_solver: dict[str, Records], budget: bool, path: Path) -> None:
@@ -26,6 +29,18 @@ def draw(title: str, by_solver: dict[str, Records], budget: bool, path: Path) ->
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
+
+
+def small_budgets(results: list[tuple[Study, dict[str, Records]]]) -> str:
+    """Return the data profiles at a few budgets, as a table of the problems solved."""
+    lines = ["| Study | Solver | " + " | ".join(f"{b} n" for b in BUDGETS) + " |"]
+    lines.append("|---" * (2 + len(BUDGETS)) + "|")
+    for study, by_solver in results:
+        if study.mode_name == "black-box":
+            for solver, cost in zip(by_solver, _data_costs(by_solver), strict=True):
+                counts = " | ".join(str(np.sum(cost <= budget)) for budget in BUDGETS)
+                lines.append(f"| {study.title} | {solver} | {counts} |")
+    return "\n".join(lines) if len(lines) > 2 else ""
 
 
 def _performance_costs(by_solver: dict[str, Records]) -> np.ndarray:

@@ -34,6 +34,8 @@ class Record:
     first_solution: int | None = None
     calls_outside: int = 0
     broken: bool = False  # the guarantee of feasible_directions failed
+    qps: int = 0
+    cvxopt_qps: int = 0  # the others were solved on the last active set
     note: str = ""
 
 
@@ -44,12 +46,12 @@ def run_one(solver: str, entry: Entry, mode: Mode, repeats: int = 1) -> Record:
         posed.reset()
         call = posed.arguments()
         began = time.perf_counter()
-        x, success, message = solve(solver, call, mode)
+        x, success, fields = solve(solver, call, mode)
         own_time = min(own_time, time.perf_counter() - began - posed.function_time)
         if own_time > 1:  # long enough for one timing to be sound
             break
     found = judge.quality(posed, x / posed.x_unit, entry.best)
-    named = posed.names_wrong_entry(message)
+    named = posed.names_wrong_entry(fields.get("message", ""))
     record = Record(
         solved=bool(found.solves(mode)) or named,
         success=success,
@@ -58,6 +60,8 @@ def run_one(solver: str, entry: Entry, mode: Mode, repeats: int = 1) -> Record:
         own_time=own_time if repeats else 0.0,
         first_solution=judge.first_solution(posed, entry.best) if mode.budget else None,
         calls_outside=judge.calls_outside(posed),
+        qps=fields.get("nqp", 0),
+        cvxopt_qps=fields.get("nqp", 0) - fields.get("nqp_reused", 0),
         note=", ".join(f"{name} {value:.1e}" for name, value in asdict(found).items()),
     )
     if not solver.startswith("feasible_directions"):

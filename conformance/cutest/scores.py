@@ -20,6 +20,7 @@ class Score:
     own_time: float | None
     outside: int
     broken: int
+    cvxopt_share: float | None  # of the QPs
 
 
 def score(records: Records, reference: Records) -> Score:
@@ -31,6 +32,7 @@ def score(records: Records, reference: Records) -> Score:
         ratios = [ours / theirs for ours, theirs in pairs if ours and theirs]
         return geometric_mean(ratios) if ratios else None
 
+    qps = sum(record.qps for record in records.values())
     return Score(
         len(records),
         sum(record.solved for record in records.values()),
@@ -39,6 +41,7 @@ def score(records: Records, reference: Records) -> Score:
         ratio("own_time"),
         sum(record.calls_outside > 0 for record in records.values()),
         sum(record.broken for record in records.values()),
+        sum(record.cvxopt_qps for record in records.values()) / qps if qps else None,
     )
 
 
@@ -57,8 +60,8 @@ def targets(study: Study, found: Score) -> list[tuple[str, bool]]:
 
 def table(results: list[tuple[Study, dict[str, Records]]]) -> str:
     """Return the scores as a Markdown table."""
-    lines = ["| Mode, set | Solver | Solved | False | Evaluations | Own time | Targets |"]
-    lines.append("|---" * 7 + "|")
+    lines = ["| Mode, set | Solver | Solved | False | Evaluations | Own time | cvxopt | Targets |"]
+    lines.append("|---" * 8 + "|")
     for study, by_solver in results:
         reference = next(by_solver[s] for s in (*study.peers, study.method) if s in by_solver)
         for solver, records in by_solver.items():
@@ -70,6 +73,7 @@ def table(results: list[tuple[Study, dict[str, Records]]]) -> str:
                 found.solved,
                 found.false,
                 *("" if r is None else f"{r:.2f}" for r in (found.evaluations, found.own_time)),
+                "" if found.cvxopt_share is None else f"{found.cvxopt_share:.0%}",
                 ", ".join(words if met else f"**missed: {words}**" for words, met in verdicts),
             ]
             lines.append("| " + " | ".join(map(str, cells)) + " |")

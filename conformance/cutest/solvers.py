@@ -18,13 +18,13 @@ def is_installed(solver: str) -> bool:
     return solver not in _PACKAGES or importlib.util.find_spec(_PACKAGES[solver]) is not None
 
 
-def solve(solver: str, call: dict[str, Any], mode: Mode) -> tuple[np.ndarray, bool, str]:
-    """Return the solver's x, its claim of success and its message.
+def solve(solver: str, call: dict[str, Any], mode: Mode) -> tuple[np.ndarray, bool, Any]:
+    """Return the solver's x, its claim of success and its other fields.
 
     A method of ours may carry options, as in ``"sqp:textbook=True"``.
     """
     if solver in _PACKAGES:
-        return *{"IPOPT": _ipopt, "Uno": _uno}[solver](_Stacked(call)), ""
+        return *{"IPOPT": _ipopt, "Uno": _uno}[solver](_Stacked(call)), {}
     budget = 500 * len(call["x0"])
     method: Any
     if solver in PEERS:
@@ -41,7 +41,7 @@ def solve(solver: str, call: dict[str, Any], mode: Mode) -> tuple[np.ndarray, bo
         if mode.budget:
             options["maxfev"] = budget
     result = minimize(method=method, options=options, **call)
-    return result.x, bool(result.success), result.message
+    return result.x, bool(result.success), result
 
 
 def _literal(text: str) -> Any:

@@ -46,11 +46,19 @@ STUDIES = (
     Study("quasidifferentiable", "gradients", "all", TIGHT, 195, 0),
     Study("interior_point", "hessians", "all", ("IPOPT", "Uno"), 211, 0),
     Study("interior_point", "gradients", "all", ("IPOPT",)),
-    Study("pattern_search", "black-box", "small linear", DIRECT, 48, 0, 1.5, 0.2, outside=0),
+    Study("pattern_search", "black-box", "small linear", DIRECT, 50, 0, 0.5, 0.2, outside=0),
     Study("pattern_search", "black-box", "small", DIRECT, 125, 1, outside=0),
-    Study("filter_frames", "black-box", "small", DIRECT, 152, 1, 1.0, 0.15),
-    Study("filter_frames", "rough", "small", DIRECT, 140, 4),
+    Study("filter_frames", "black-box", "small", DIRECT, 163, 0, 0.5, 0.15),
+    Study("filter_frames", "rough", "small", DIRECT, 155, 0),
     Study("filter_frames", "failing", "small", DIRECT, 146),  # 0.9 of its count without failures
+    # The papers as written.
+    Study("sqp:textbook=True", "gradients", "small", TIGHT),
+    Study("feasible_directions:textbook=True", "gradients", "small", TIGHT),
+    Study("quasidifferentiable:textbook=True", "gradients", "small no-equality", TIGHT, 73),
+    Study("quasidifferentiable:textbook=True", "gradients", "small", TIGHT),
+    Study("pattern_search:textbook=True", "black-box", "small linear", DIRECT[:1], 45),
+    Study("pattern_search:textbook=True", "black-box", "small nonlinear", DIRECT[:1], 69),
+    Study("filter_frames:textbook=True", "black-box", "small", DIRECT[:1]),
     # Nothing was tuned on these starts.
     Study("sqp", "perturbed", "all", TIGHT),
     Study("feasible_directions", "perturbed", "all", TIGHT),
