@@ -14,9 +14,10 @@ from ..matrices import selection
 from ..problem.context import CENTRAL_STEP
 from ..problem.kinks import Kinks
 from ..problem.point import Point
-from ..tracing.calls import Call, TracedCall
+from ..tracing.calls import Call, TracedCall, reason_in
 from ..tracing.terms import Term
 from .differences import differentiate
+from .taped import aside
 
 ASIDE = 1e-4  # relative; comparisons are reversed this far from the point, where none is a tie
 JUMP = 1e3  # reversing a comparison changed a value by this many times what a kink would
@@ -30,6 +31,8 @@ class Tracer:
         self.kinked: list[int] = []
         self.opaque: dict[int, str] = {}  # with the reason
         self._calls: dict[int, tuple[Point, Call]] = {}  # the latest free call of each function
+        self._whole: dict[int, bool] = {}
+        self._without_objects: set[int] = set()
 
     def survey(self, start: Point, enabled: bool) -> None:
         """Trace each function once, to find those that have kinks."""
@@ -81,6 +84,10 @@ class Tracer:
             if k in self.opaque or k in self._calls
         }
 
+    def has_exact_slopes(self, k: int) -> bool:
+        """Tell whether the slopes of a function's pieces come from its tape."""
+        return k in self.kinked and self._whole.get(k, False)
+
     def is_free(self, k: int) -> bool:
         """Tell whether a function's pieces can be moved along without calling costly code."""
         fun = self._evaluator.functions[k].fun
@@ -90,12 +97,15 @@ class Tracer:
         """Trace a function at a point, unless that fails or differs from the plain call."""
         if k in self._calls and point.is_at(self._calls[k][0].x):
             return self._calls[k][1]
-        evaluator, work = self._evaluator, TracedCall(self._evaluator.functions[k])
-        (data,) = evaluator.beside(
-            k, f"traced {work.function.name}", work, [self._oracle.expand(point.x)]
-        )
-        if not data:
-            self.opaque[k] = "it does not accept a traced array"
+        evaluator = self._evaluator
+        work = TracedCall(evaluator.functions[k], objects=k not in self._without_objects)
+        name = f"traced {work.function.name}" + ("" if work.objects else ", as floats")
+        (data,) = evaluator.beside(k, name, work, [self._oracle.expand(point.x)])
+        if "values" not in data:
+            if data.get("objects"):  # it may take floats where it took no objects
+                self._without_objects.add(k)
+                return self._checked(k, point)
+            self.opaque[k] = f"it does not accept a traced array ({reason_in(data)})"
             return None
         call, expected = Call(data, work.anchors), point.outputs[evaluator.cache.slices[k]]
         rounding = 1e-13 * norm_inf(call.vector[np.isfinite(call.vector)])
@@ -105,7 +115,7 @@ class Tracer:
             self.opaque[k] = "a traced call gives another value than a plain one"
             return None
         if call.escaped:
-            self.opaque[k] = "part of it is hidden from the tracing"
+            self.opaque[k] = f"part of it is hidden from the tracing ({reason_in(data)})"
         self._calls[k] = point, call
         return call
 
@@ -121,7 +131,12 @@ class Tracer:
         evaluator, full = self._evaluator, [self._oracle.expand(x) for x in points]
         anchor = self._oracle.expand(self._calls[k][0].x)
         work = TracedCall(
-            evaluator.functions[k], choices, call.anchors, exact, anchor if call.anchored else None
+            evaluator.functions[k],
+            choices,
+            call.anchors,
+            exact,
+            anchor if call.anchored else None,
+            k not in self._without_objects,
         )
         name = f"{'exact ' * exact}pieces {digest(anchor, *choices)} of {work.function.name}"
         if self.is_free(k) and not exact:
@@ -130,7 +145,7 @@ class Tracer:
             results = evaluator.beside(k, name, work, full)
         vectors = np.full((len(full), call.vector.size), np.nan)
         for vector, data in zip(vectors, results, strict=True):
-            if data and data["values"].size + data["switches"].size == vector.size:
+            if "values" in data and data["values"].size + data["switches"].size == vector.size:
                 vector[:] = np.where(
                     np.isfinite(call.vector), np.append(data["values"], data["switches"]), 0
                 )
@@ -139,6 +154,8 @@ class Tracer:
     def _slopes(self, k: int, point: Point, call: Call) -> Array:
         """Return the Jacobian of the outputs and the switches."""
         oracle, context, free = self._oracle, self._oracle.context, self.is_free(k)
+        if call.slopes is not None and all_finite(call.slopes) and self._is_whole(k, point, call):
+            return oracle.restrict(call.slopes)
         return differentiate(
             lambda points: self._forced(k, points, call, call.choices),
             point.x,
@@ -149,6 +166,19 @@ class Tracer:
             (oracle.lower, oracle.upper),
             free or context.plan.central,
         ).first
+
+    def _is_whole(self, k: int, point: Point, call: Call) -> bool:
+        """Check once, by one difference, that the tape has every way in which x acts."""
+        if k not in self._whole:
+            oracle, slopes = self._oracle, call.slopes
+            assert slopes is not None
+            x = oracle.expand(point.x)
+            move = (moved := aside(oracle.problem.model, x)) - x
+            (vector,) = self._forced(k, [oracle.restrict(moved)], call, call.choices)
+            here = np.nan_to_num(call.vector, neginf=0.0)
+            allowed = 1e-3 * (np.abs(slopes) @ np.abs(move)) + 1e-13 * norm_inf(here)
+            self._whole[k] = bool((np.abs(vector - here - slopes @ move) <= allowed).all())
+        return self._whole[k]
 
     def _reversed(self, k: int, point: Point, call: Call, slopes: Array) -> Any:
         """Find what depends on each comparison, by running the function with it reversed."""

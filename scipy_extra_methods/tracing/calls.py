@@ -1,18 +1,20 @@
 """One traced call, as plain data that a worker can return and the journal can keep."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Indices, as_floats
+from ..arrays import Array, Indices
 from ..evaluation.calls import Data
+from ..matrices import Matrix, dense
 from ..problem.model import Function
-from . import kinks as _rules  # noqa: F401  (registers them)
-from .tape import Tape
-from .terms import Declared
-from .traced import TracedArray, lifted, plain
+from .chain import ChainRule
+from .graph import Graph
+from .recording import as_data, as_text, record
+from .tape import Tape, Untraceable
 
 
 @dataclass(frozen=True)
@@ -24,46 +26,50 @@ class TracedCall:
     anchors: dict[Any, Any] = field(default_factory=dict)
     exact: bool = False
     anchor: Array | None = None  # where that call was made, if it met declared Jacobians
+    objects: bool = True
 
     def __call__(self, x: Array) -> Data:
-        """Return the outputs, the switches and, if free, the structure; {} on failure."""
+        """Return the outputs, the switches and, if free, the structure; or else a reason."""
         if self.anchor is not None and not self.anchors:
-            TracedCall(self.function, None, self.anchors)(
+            TracedCall(self.function, None, self.anchors, objects=self.objects)(
                 self.anchor
             )  # that call was only replayed
-        tape = Tape(self.choices, self.anchors, self.exact)
+        tape = Tape(True, self.choices, self.anchors, self.exact, self.objects)
+        if (outputs := record(self.function, x, tape)) is None:
+            return {"reason": as_data(tape.hidden), "objects": float(tape.gave_objects)}
+        switches = np.concatenate([outputs[:0], *(m.switches.ravel() for m in tape.maxima)])
+        data: Data = {"values": tape.values[outputs], "switches": tape.values[switches]}
+        if self.choices is not None:
+            return data
+        reason = tape.hidden or tape.rough
+        data |= {"escaped": float(bool(reason)), "reason": as_data(reason), "terms": tape.terms}
+        shapes = [(*m.switches.shape, m.compared) for m in tape.maxima]
+        data["operations"] = np.array(shapes).reshape(-1, 3)
+        if not tape.maxima:
+            return data
+        data["chosen"] = np.concatenate([m.chosen for m in tape.maxima])
+        nodes, excesses = np.append(outputs, switches), [m.excesses for m in tape.maxima]
         try:
-            traced = TracedArray(tape, x[:, None].copy() if self.function.vectorized else x.copy())
-            with np.errstate(all="ignore"):  # a piece may be undefined where it is not taken
-                result = lifted(self.function.fun(traced, *self.function.args))
-            values = as_floats(plain(result), self.function.name).ravel()
-        except Declared as error:
-            raise error.args[0] from None
-        except Exception:  # the tracing is to blame, or a piece is undefined where it is not taken
-            return {}
-        finally:
-            tape.closed = True
-        data: Data = {
-            "values": values,
-            "switches": np.concatenate([np.empty(0), *(m.switches.ravel() for m in tape.maxima)]),
-        }
-        if self.choices is None:
-            data["escaped"], data["terms"] = float(tape.escaped), tape.terms
-            data["operations"] = np.array(
-                [(*m.switches.shape, m.compared) for m in tape.maxima]
-            ).reshape(-1, 3)
-        if self.choices is None and tape.maxima:
-            parts = [
-                (values.size, getattr(result, "tangent", None)),
-                *((m.switches.size, m.tangent) for m in tape.maxima),
-            ]
-            blocks = [
-                sparse.csr_array((size, tape.count)) if t is None else t[:, : tape.count]
-                for size, t in parts
-            ]
-            data["tangents"] = sparse.csr_array(sparse.vstack(blocks))
-            data["chosen"] = np.concatenate([m.chosen for m in tape.maxima])
+            tangents = sparse.csr_array(_jacobian(tape, np.concatenate(excesses), nodes))
+        except Untraceable as error:
+            return {"reason": as_data(str(error))}
+        # A root of an excess has no slope at the kink; the QP then leaves that excess alone.
+        data["tangents"], tangents.data = tangents, np.nan_to_num(tangents.data, posinf=0, neginf=0)
+        if not (tape.hidden or tape.external or tape.tied or tape.terms):
+            with suppress(Untraceable):
+                data["slopes"] = dense(_jacobian(tape, tape.inputs, nodes))
         return data
+
+
+def _jacobian(tape: Tape, inputs: Indices, outputs: Indices) -> Matrix:
+    with np.errstate(all="ignore"):
+        graph = Graph(tape, inputs, outputs)
+        return ChainRule(graph).jacobian(graph.partials())
+
+
+def reason_in(data: Data) -> str:
+    """Return what stopped a trace, or was hidden from it."""
+    return as_text(data["reason"]) if "reason" in data else "an unknown operation"
 
 
 class Call:
@@ -75,6 +81,7 @@ class Call:
             bool(data["escaped"]),
             data.get("tangents", np.empty(0)),
         )
+        self.slopes: Array | None = data.get("slopes")  # in x, if the tape knows them all
         self.anchored = bool(data["terms"])
         self.outputs, self.vector = (
             data["values"].size,

@@ -5,36 +5,60 @@ from typing import Any
 
 import numpy as np
 
-from .traced import RULES, Traced, apply, maximum, plain, rearranged
+from ..arrays import Indices
+from .tape import LINEAR, Maxima
+from .traced import TracedArray, TracedValue, nodes_of, on
 
 
-def largest(values: Any, axis: Any = None, keepdims: bool = False) -> Any:
+def maximum(pieces: TracedArray, outcome: int | None = None) -> Any:
+    """Record the maxima of the rows of a matrix. Return them, or for a comparison the choice."""
+    tape, values = pieces.tape, pieces.value
+    chosen = tape.choose(values.argmax(axis=1) if outcome is None else np.array([outcome]))
+    top, tape.kinked = pieces.nodes[np.arange(len(values)), chosen], True
+    if not tape.follows_kinks:
+        tape.guard(top[:, None], pieces.nodes)
+        return on(tape, top)
+    heights, excesses = tape.values[top], tape.constants(np.zeros(top.size))
+    terms = (pieces.nodes, 1.0), (top[:, None], -1.0)
+    switches = tape.termwise(values - heights[:, None], LINEAR, *terms)
+    tape.record(Maxima(chosen, switches, excesses, outcome is not None))
+    if outcome is not None:
+        return int(chosen[0])
+    return on(tape, tape.termwise(heights, LINEAR, (top, 1.0), (excesses, 1.0)))
+
+
+def by_rows(nodes: Indices, axis: Any, keepdims: bool) -> tuple[Indices, tuple[int, ...]]:
+    """Return nodes with a row for each result of a reduction, and the shape of the results."""
+    nodes = np.asarray(nodes)
+    axes = list(range(nodes.ndim)) if axis is None else [k % nodes.ndim for k in np.ravel(axis)]
+    shape = tuple(
+        1 if k in axes else m for k, m in enumerate(nodes.shape) if keepdims or k not in axes
+    )
+    moved = np.moveaxis(nodes, axes, range(nodes.ndim - len(axes), nodes.ndim))
+    return moved.reshape(int(np.prod(shape)), int(np.prod([nodes.shape[k] for k in axes]))), shape
+
+
+def largest(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
     """Trace `numpy.max`."""
-    shape, ndim = np.max(plain(values), axis, keepdims=keepdims).shape, values.ndim
-    axes = list(range(ndim)) if axis is None else np.atleast_1d(axis).tolist()
     # The largest absolute value is one maximum, and not a maximum of many.
-    sides = [values] if values.signed is None else [values.signed, -values.signed]
-
-    def by_rows(arrays: Any) -> Any:
-        rows = [np.moveaxis(array, axes, range(ndim - len(axes), ndim)) for array in arrays]
-        return np.hstack([row.reshape(int(np.prod(shape)), -1) for row in rows])
-
-    return maximum(rearranged(by_rows, sides)).reshape(shape)
+    signed = a.signed is not None and np.array_equal(a.signed[2], a.nodes)
+    rows = [by_rows(side, axis, keepdims) for side in (a.signed[:2] if signed else [a.nodes])]
+    return maximum(on(a.tape, np.hstack([nodes for nodes, _ in rows]))).reshape(rows[0][1])
 
 
-def smallest(values: Any, axis: Any = None, keepdims: bool = False) -> Any:
+def smallest(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
     """Trace `numpy.min`."""
-    return -largest(-values, axis, keepdims)
+    return -largest(-a, axis, keepdims)
 
 
 def larger(first: Any, second: Any) -> Any:
     """Trace `numpy.maximum`."""
-    if not (isinstance(first, Traced) or isinstance(second, Traced)):
+    traced = [item for item in (first, second) if isinstance(item, TracedValue)]
+    if not traced:
         return np.maximum(first, second)
-    pairs = rearranged(
-        lambda sides: np.stack(np.broadcast_arrays(*sides), axis=-1), [first, second]
-    )
-    return maximum(pairs.reshape(-1, 2)).reshape(pairs.shape[:-1])
+    tape = traced[0].tape
+    pairs = np.stack(np.broadcast_arrays(nodes_of(tape, first), nodes_of(tape, second)), axis=-1)
+    return maximum(on(tape, pairs.reshape(-1, 2))).reshape(pairs.shape[:-1])
 
 
 def smaller(first: Any, second: Any) -> Any:
@@ -42,45 +66,74 @@ def smaller(first: Any, second: Any) -> Any:
     return -larger(np.negative(first), np.negative(second))
 
 
-def absolute(values: Any) -> Any:
+def absolute(a: Any) -> Any:
     """Trace `numpy.abs`."""
-    result = larger(values, -values)
-    result.signed = values.copy()
+    result = larger(a, opposite := -a)
+    result.signed = np.copy(a.nodes), opposite.nodes, np.copy(result.nodes)
     return result
 
 
-def clip(values: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     """Trace `numpy.clip`."""
-    low, high = named.get("min", a_min), named.get("max", a_max)
-    values = values if low is None else larger(values, low)
-    return values if high is None else smaller(values, high)
+    low, high = a_min if min is None else min, a_max if max is None else max
+    a = a if low is None else larger(a, low)
+    return a if high is None else smaller(a, high)
 
 
-def norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    """Trace `numpy.linalg.norm`."""
-    if ord not in (1, np.inf, -np.inf, -1):
-        return apply(np.linalg.norm, values, ord, axis, keepdims)
-    if values.ndim == 2 and axis is None:
-        sums = absolute(values).sum(axis=int(abs(ord) > 1), keepdims=keepdims)
-        return (largest if ord > 0 else smallest)(sums, None, keepdims)
-    if ord == 1:
-        return (
-            absolute(values).sum()
-            if axis is None and not keepdims
-            else absolute(values).sum(axis, keepdims=keepdims)
-        )
-    return (largest if ord > 0 else smallest)(absolute(values), axis, keepdims)
+def order_of(a: Any, axis: Any = -1, *_: Any, **__: Any) -> Indices:
+    """Trace `numpy.argsort`. The kinks of a sort are guarded, and are not among the maxima."""
+    a, axis = (a.ravel(), -1) if axis is None else (a, axis)
+    order = np.argsort(a.value, axis, kind="stable")
+    nodes = np.moveaxis(np.take_along_axis(a.nodes, order, axis), axis, -1)
+    a.tape.note("rough", "a sort")
+    a.tape.guard(nodes[..., 1:], nodes[..., :-1])
+    a.tape.tied |= bool((np.diff(a.tape.values[nodes]) == 0).any())
+    return order
 
 
-for rule, functions in (
-    (absolute, (np.absolute, np.fabs)),
-    (larger, (np.maximum, np.fmax)),
-    (smaller, (np.minimum, np.fmin)),
-    (largest, (np.max, np.amax)),
-    (smallest, (np.min, np.amin)),
-):
-    RULES.update(dict.fromkeys(functions, rule))
-RULES[np.maximum, "reduce"] = partial(largest, axis=0)
-RULES[np.minimum, "reduce"] = partial(smallest, axis=0)
-RULES[np.ptp] = lambda values, axis=None: largest(values, axis) - smallest(values, axis)
-RULES[np.clip], RULES[np.linalg.norm] = clip, norm
+def in_order(a: Any, axis: Any = -1, *_: Any, **__: Any) -> Any:
+    """Trace `numpy.sort`."""
+    a, axis = (a.ravel(), -1) if axis is None else (a, axis)
+    return on(a.tape, np.take_along_axis(a.nodes, order_of(a, axis), axis))
+
+
+def quantile(a: Any, q: Any, axis: Any = None) -> Any:
+    """Trace `numpy.quantile`, with its linear interpolation."""
+    rows, shape = by_rows(a.nodes, axis, False)
+    ranked, place = in_order(on(a.tape, rows)).T, np.asarray(q, float) * (rows.shape[1] - 1)
+    low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+    between = ranked[low] + (place - low)[..., None] * (ranked[high] - ranked[low])
+    return between.reshape(place.shape + shape)
+
+
+def place_of_largest(a: Any, axis: Any = None) -> Any:
+    """Trace `numpy.argmax`."""
+    rows = by_rows(a.nodes, axis, False)[0]
+    a.tape.note("rough", "argmax or argmin")
+    a.tape.guard(rows[np.arange(len(rows)), a.tape.values[rows].argmax(axis=1), None], rows)
+    return np.argmax(a.value, axis)
+
+
+def _reduced(function: Any, a: Any, axis: Any = 0, keepdims: bool = False) -> Any:
+    return function(a, axis, keepdims)
+
+
+RULES: dict[Any, Any] = {
+    **dict.fromkeys((np.absolute, np.fabs), absolute),
+    **dict.fromkeys((np.maximum, np.fmax), larger),
+    **dict.fromkeys((np.minimum, np.fmin), smaller),
+    **dict.fromkeys((np.max, np.amax), largest),
+    **dict.fromkeys((np.min, np.amin), smallest),
+    (np.maximum, "reduce"): partial(_reduced, largest),
+    (np.minimum, "reduce"): partial(_reduced, smallest),
+    np.ptp: lambda a, axis=None: largest(a, axis) - smallest(a, axis),
+    np.clip: clip,
+    np.sort: in_order,
+    np.partition: lambda a, kth, axis=-1: in_order(a, axis),
+    np.quantile: quantile,
+    np.percentile: lambda a, q, axis=None: quantile(a, np.divide(q, 100), axis),
+    np.median: lambda a, axis=None: quantile(a, 0.5, axis),
+    np.argsort: order_of,
+    np.argmax: place_of_largest,
+    np.argmin: lambda a, axis=None: place_of_largest(-a, axis),
+}

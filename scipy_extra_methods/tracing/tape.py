@@ -1,4 +1,7 @@
-"""The record of the maxima that one call of a function takes.
+"""The record of one call of a function: a node for each number that it computes.
+
+A node is a constant, a linear combination of earlier nodes, or an operation on one or two of them.
+Nodes are numbered in the order of their making, and a traced array is an array of such numbers.
 
 Every kink is written as a maximum of pieces. A call chooses one piece of each, and is smooth for
 as long as the choices are kept. The *switch* of a piece is its value less the chosen one's, and
@@ -6,15 +9,30 @@ the *excess* of a maximum is its largest switch: zero here, and positive beyond 
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..arrays import Array, Indices
+from .callers import place
 
-MOST_COMPARISONS = 300  # each costs a call of the function at every iterate
+ZERO, ONE = 0, 1  # the first two nodes
+CONSTANT, LINEAR = 0, 1  # kinds of node; the others are numbers in `operations.OPERATIONS`
+MOST_ENTRIES = 10**7  # nodes and edges together: about a gigabyte while the tape is compiled
+SCALAR_COST = 10  # entries, for the Python objects behind one scalar operation
+MOST_COMPARISONS = 300  # among kinks; each costs a call of the function at every iterate
 
 
 class Untraceable(Exception):
     """The function does something that cannot be followed."""
+
+
+class Block(NamedTuple):
+    """The edges into consecutive nodes. An operation's arguments are its edges, in order."""
+
+    rows: Indices
+    columns: Indices
+    weights: Array
 
 
 @dataclass
@@ -22,40 +40,124 @@ class Maxima:
     """The maxima of one operation, each over the same number of pieces."""
 
     chosen: Indices
-    switches: Array  # (maxima, pieces)
-    tangent: Any  # of the switches, as in `Traced`
+    switches: Indices  # nodes, with a row for each maximum
+    excesses: Indices  # nodes of value zero, which are added to the pieces chosen
     compared: bool  # it is a comparison, whose result Python's control flow has used
 
 
-@dataclass
+@dataclass(eq=False)
 class Tape:
     """One call. With `choices` it follows those of an earlier call, whatever the values say."""
 
+    follows_kinks: bool = False  # it records `maxima`; else a kink is only guarded
     choices: list[Indices] | None = None
     anchors: dict[Any, Any] = field(default_factory=dict)  # declared terms' values and Jacobians
     exact: bool = False  # declared terms are called, though they have Jacobians
-    terms: int = 0  # with Jacobians, met so far
-    maxima: list[Maxima] = field(default_factory=list)
-    count: int = 0
-    comparisons: int = 0
-    escaped: bool = False  # a value went where it cannot be followed
-    closed: bool = False  # the call has returned; values that the function kept are plain now
+    objects: bool = True  # NumPy may turn a traced array into one of objects
+
+    def __post_init__(self) -> None:
+        self.values, self.kinds = np.zeros(1024), np.zeros(1024, np.int8)
+        self.values[ONE], self.size, self._entries = 1.0, 2, 0
+        self.inputs: Indices = np.empty(0, int)
+        self.blocks: list[Block] = []
+        self.scalars: list[tuple[int, int, float, int, float]] = []  # a node and its two edges
+        self.guards: list[tuple[Any, Any]] = []  # the first nodes are no smaller than the second
+        self.maxima: list[Maxima] = []
+        self.comparisons = self.terms = 0  # the latter are declared ones with Jacobians
+        self.kinked = self.branched = self.tied = self.gave_objects = False
+        self.in_library = 0  # comparisons are made by a NumPy function, and so are no kinks
+        # Values that were stored into plain arrays, by which their nodes are known again.
+        self.stored: dict[float, int] = {}
+        # Each of these names the first operation of its kind, and the line that it is on.
+        self.hidden = ""  # a value has left the tape
+        self.left = ""  # the same, though it may have come back
+        self.rough = ""  # a guard stands for a kink or a jump that is not among the maxima
+        self.external = ""  # a function was applied whose derivatives are not known
+
+    def note(self, kind: str, operation: str) -> None:
+        """Set one of those four, unless it is set."""
+        if not getattr(self, kind):
+            setattr(self, kind, f"{operation} at {place()}")
+
+    def constants(self, values: Any) -> Indices:
+        """Return nodes for plain numbers."""
+        values = np.asarray(values, float)
+        nodes = self._made(values, CONSTANT)
+        for k, value in enumerate(values.ravel().tolist() if self.stored else ()):
+            nodes.flat[k] = self.stored.get(value, nodes.flat[k])
+        return nodes
+
+    def store(self, nodes: Any, operation: str) -> None:
+        """Note that values go into a plain array."""
+        self.note("hidden" if self.follows_kinks else "left", operation)
+        if not self.follows_kinks:
+            nodes = np.ravel(nodes)
+            nodes = nodes[(self.kinds[nodes] != CONSTANT) | np.isin(nodes, self.inputs)].tolist()
+            self.stored.update(zip(self.values[nodes].tolist(), nodes, strict=True))
+
+    def scalar(self, value: float, kind: int, a: int, u: float, b: int, v: float) -> int:
+        """Add one node: ``u * a + v * b``, or an operation on a and b."""
+        node = self.size
+        if node == self.values.size:
+            self._grow(1)
+        self.values[node], self.kinds[node], self.size = value, kind, node + 1
+        self.scalars.append((node, a, u, b, v))
+        return node
+
+    def block(self, values: Any, kind: int, rows: Any, columns: Any, weights: Any) -> Indices:
+        """Add nodes, with edges to them; `rows` counts from the first of them."""
+        self.afford(np.size(columns))
+        self.blocks.append(Block(self.size + rows, columns, weights))
+        return self._made(np.asarray(values), kind)
+
+    def termwise(self, values: Any, kind: int, *terms: tuple[Any, Any]) -> Indices:
+        """Add nodes that each have an edge for each term; nodes and weights broadcast."""
+        shape = (*np.shape(values), len(terms))
+        columns, weights = np.empty(shape, int), np.empty(shape)
+        for k, (nodes, weight) in enumerate(terms):
+            columns[..., k], weights[..., k] = nodes, weight
+        rows = np.arange(np.size(values)).repeat(len(terms))
+        return self.block(values, kind, rows, columns.ravel(), weights.ravel())
+
+    def guard(self, larger: Any, smaller: Any) -> None:
+        """Note that the tape holds only while some nodes stay no smaller than others."""
+        if type(larger) is not int or type(smaller) is not int:
+            larger, smaller = (
+                np.array(side).ravel() for side in np.broadcast_arrays(larger, smaller)
+            )
+        self.guards.append((larger, smaller))
+        self.branched = True
 
     def choose(self, natural: Indices) -> Indices:
         """Return the choices for the next maxima."""
         if self.choices is None:
             return natural
-        if (
-            len(self.maxima) >= len(self.choices)
-            or self.choices[len(self.maxima)].size != natural.size
-        ):
-            raise Untraceable
-        return self.choices[len(self.maxima)]
+        if (k := len(self.maxima)) >= len(self.choices) or self.choices[k].size != natural.size:
+            raise Untraceable("another sequence of kinks")
+        return self.choices[k]
 
     def record(self, maxima: Maxima) -> None:
-        """Add an operation."""
+        """Add an operation's maxima."""
         self.maxima.append(maxima)
-        self.count += maxima.chosen.size
         self.comparisons += maxima.compared
         if self.comparisons > MOST_COMPARISONS:
-            raise Untraceable
+            raise Untraceable(f"more than {MOST_COMPARISONS} comparisons")
+
+    def afford(self, entries: int) -> None:
+        """Raise if the tape would grow too large."""
+        self._entries += entries
+        if self._entries + self.size + SCALAR_COST * len(self.scalars) > MOST_ENTRIES:
+            raise Untraceable(f"a tape of more than {MOST_ENTRIES:,} entries")
+
+    def _made(self, values: Array, kind: int) -> Indices:
+        first, end = self.size, self.size + values.size
+        if end > self.values.size:
+            self._grow(values.size)
+        self.values[first:end], self.kinds[first:end], self.size = values.ravel(), kind, end
+        return np.arange(first, end).reshape(values.shape)
+
+    def _grow(self, count: int) -> None:
+        self.afford(count)
+        more = max(count, self.size // 2)
+        self.values = np.concatenate((self.values, np.zeros(more)))
+        self.kinds = np.concatenate((self.kinds, np.zeros(more, np.int8)))

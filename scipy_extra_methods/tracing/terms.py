@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, as_floats
-from .traced import Traced, apply, wrapped
+from .external import apply
+from .traced import TracedValue, on
 
 
 class Term(ABC):
@@ -61,11 +62,13 @@ class _OfVector(Term):
         self.fun, self.jac = fun, jac
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        if not isinstance(x, Traced):
+        if not isinstance(x, TracedValue):
             return float(self._reduce(self._values(as_floats(x, "x"), args)))
         tape = x.tape
-        if self.jac is None or x.tangent is not None:
-            return self._reduce(apply(lambda at: self._values(at, args), x))
+        if self.jac is None or not (tape.follows_kinks and np.array_equal(x.nodes, tape.inputs)):
+            return self._reduce(
+                apply(tape, "a declared term", lambda at: self._values(at, args), x)
+            )
         # Calls that keep the choices only ever need slopes, so the tangent plane serves them.
         tape.terms += 1
         if tape.terms not in tape.anchors:
@@ -75,7 +78,7 @@ class _OfVector(Term):
         moved = (
             self._values(x.value, args) if tape.exact else values + jacobian @ (x.value - anchor)
         )
-        return self._reduce(wrapped(tape, moved))
+        return self._reduce(on(tape, tape.constants(moved)))
 
     @property
     def has_jacobians(self) -> bool:
@@ -235,7 +238,9 @@ class Compose(Term):
     def __call__(self, x: Any, *args: Any) -> Any:
         """Return the value at x; `args` go to the terms."""
         values = [term(x, *args) for term in self.terms]
-        return apply(self._outer, x, *values) if isinstance(x, Traced) else self._outer(x, *values)
+        if not isinstance(x, TracedValue):
+            return self._outer(x, *values)
+        return apply(x.tape, "a declared term", self._outer, x, *values)
 
     @property
     def has_jacobians(self) -> bool:
@@ -267,6 +272,11 @@ class _Arithmetic(Term):
     def _value(item: Any, x: Any, args: tuple[Any, ...]) -> Any:
         if not callable(item):
             return item
-        if isinstance(item, Term) or not isinstance(x, Traced):
+        if isinstance(item, Term) or not isinstance(x, TracedValue):
             return item(x if isinstance(item, Term) else as_floats(x, "x"), *args)
-        return apply(lambda at: as_floats(item(at.copy(), *args), "The values of a term")[()], x)
+        return apply(
+            x.tape,
+            "a declared term",
+            lambda at: as_floats(item(at.copy(), *args), "The values of a term")[()],
+            x,
+        )

@@ -47,7 +47,7 @@ SEEN = [
 ]
 HIDDEN = [
     lambda r: np.abs(pickle.loads(pickle.dumps(r))).sum(),
-    lambda r: np.abs(np.asarray(r)).sum(),
+    lambda r: np.abs(np.asarray(r, float)).sum(),
     lambda r: sum(abs(float(v)) for v in r),
     lambda r: sum(math.fabs(v) for v in r),
     lambda r: np.where(r > 0, r, -r).sum(),

@@ -1,0 +1,174 @@
+"""Exact derivatives of a plain function, from its tape, for as long as that agrees with it.
+
+The values that a run uses always come from the user's function. The tape is replayed wherever a
+derivative is wanted, and must give those same values to rounding.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, clipped
+from ..evaluation.calls import Call, Data
+from ..evaluation.evaluator import Evaluator
+from ..matrices import Matrix, rows_of
+from ..problem.model import Function, Model
+from ..status import Status, Stop
+from ..tracing.chain import ChainRule
+from ..tracing.graph import Graph
+from ..tracing.recording import as_data, as_text, record
+from ..tracing.tape import Tape, Untraceable
+
+# Tapes are written this far from the point, relatively. There no two values are equal by chance,
+# and agreement at both points checks a directional derivative.
+ASIDE = 1e-7
+AGREEMENT = 100.0  # times the bound on the rounding error
+DISAGREES = "its values differ from its tape's, as with randomness or a state between calls"
+
+
+class Finding(NamedTuple):
+    """What tracing has shown of a function."""
+
+    opaque: str = ""  # why it cannot be followed
+    kinked: bool = False
+    branched: bool = False
+    has_hessian: bool = False
+    stores: bool = False  # into plain arrays, from where the pieces of kinks cannot be followed
+
+
+class TapeFailed(Stop):
+    """A function that was followed has turned out to be opaque."""
+
+    def __init__(self, k: int, reason: str) -> None:
+        super().__init__(Status.NO_PROGRESS)
+        self.k, self.reason = k, reason
+
+
+class Taped:
+    """The tape of function k. With `stays`, the function is called only where the run has been."""
+
+    def __init__(self, evaluator: Evaluator, model: Model, k: int, stays: bool) -> None:
+        self._evaluator, self._model, self._k, self._stays = evaluator, model, k, stays
+        self._function = model.functions[k]
+        self._graph: Graph | None = None
+        self._at, self._left, self._branched = b"", "", False
+
+    def survey(self, x: Array) -> Finding:
+        """Trace the function beside a point."""
+        call = Call(f"tape of {self._function.name}", self._trace, (self._k,))
+        data = self._evaluator.gateway.one(call, x if self._stays else aside(self._model, x))
+        return Finding(as_text(data["reason"]), *map(bool, data["found"]))
+
+    def doubt(self, points: list[Array]) -> str:
+        """Compare the tape with the function at evaluated points; return any objection."""
+
+        def work(x: Array) -> Data:
+            try:
+                with np.errstate(all="ignore"):
+                    for point in points:
+                        self._move(point, patient=self._graph is None)
+            except TapeFailed as failure:
+                return {"reason": as_data(failure.reason)}
+            return {"reason": as_data("")}
+
+        call = Call(f"check of the tape of {self._function.name}", work)
+        return as_text(self._evaluator.gateway.one(call, points[0])["reason"])
+
+    def function(self, has_hessian: bool) -> Function:
+        """Return the user's function with these derivatives, where it has none of its own."""
+        function = replace(self._function, jac=_Local(self._jacobian), sparsity=None)
+        given = callable(function.hess) or function.hessp is not None
+        return (
+            function if given or not has_hessian else replace(function, hess=_Local(self._hessian))
+        )
+
+    def _jacobian(self, x: Array, *args: Any) -> Matrix:
+        with np.errstate(all="ignore"):
+            graph = self._move(x, patient=True)
+            self._at, matrix = x.tobytes(), self._chain.jacobian(graph.partials())
+        return matrix if self._size == matrix.shape[0] else rows_of(matrix, np.arange(self._size))
+
+    def _hessian(self, x: Array, *weights: Any) -> Matrix:
+        if x.tobytes() != self._at:
+            self._jacobian(x)
+        with np.errstate(all="ignore"):
+            return self._chain.hessian(weights[0] if self._k else np.ones(1))
+
+    def _move(self, x: Array, patient: bool) -> Graph:
+        """Replay the tape at x, and write it again if a branch has turned.
+
+        If `patient`, a disagreement is blamed once on a branch that has no guard.
+        """
+        places = [x] if self._stays else [aside(self._model, x), x]
+        while True:
+            if (graph := self._graph) is not None:
+                self._at, outputs = b"", graph.evaluate(x)
+                larger, smaller = outputs[self._size :].reshape(2, -1)
+                if not np.count_nonzero(larger < smaller):
+                    if self._agrees(graph, x, outputs[: self._size]):
+                        return graph
+                    if not (patient and self._branched):
+                        break
+                    patient = False
+            if not places:  # a guard is within rounding of turning
+                assert graph is not None
+                if self._agrees(graph, x, outputs[: self._size]):
+                    return graph
+                break
+            call = Call(f"new tape of {self._function.name}", self._trace, (self._k,))
+            data = self._evaluator.gateway.one(call, places.pop(0), replay=False)
+            if self._graph is None:
+                raise TapeFailed(self._k, as_text(data["reason"]))
+        raise TapeFailed(self._k, self._left or DISAGREES)
+
+    def _agrees(self, graph: Graph, x: Array, outputs: Array) -> bool:
+        cache = self._evaluator.cache
+        if (known := cache.outputs.get(x.tobytes())) is None:
+            return True
+        if (values := known[cache.slices[self._k]]).size != outputs.size:
+            return False
+        errors = np.where(np.isfinite(values), np.abs(outputs - values), 0.0)
+        if (errors <= 1e-14 * np.abs(values)).all():
+            return True
+        allowed = AGREEMENT * graph.rounding(graph.partials())[: outputs.size]
+        return not (np.isnan(errors) | (errors > allowed)).any()
+
+    def _trace(self, x: Array) -> Data:
+        tape, self._graph, found = Tape(), None, np.zeros(4)
+        outputs = record(self._function, x, tape)
+        reason = tape.hidden or tape.external
+        if outputs is not None and not reason:
+            sides = [np.hstack([outputs[:0], *side]) for side in zip(*tape.guards, strict=True)]
+            try:
+                with np.errstate(all="ignore"):
+                    graph = Graph(tape, tape.inputs, np.concatenate([outputs, *sides]))
+                    self._chain, self._graph = ChainRule(graph), graph
+                self._size, self._left, self._branched = outputs.size, tape.left, tape.branched
+                found[:] = tape.kinked, bool(tape.guards), self._chain.has_hessian, bool(tape.left)
+            except Untraceable as error:
+                reason = str(error)
+        return {"reason": as_data(reason), "found": found}
+
+
+class _Local:
+    """A derivative that stays behind when its function is sent to a worker, which needs none."""
+
+    def __init__(self, method: Any) -> None:
+        self._method = method
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._method(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Local, (None,)
+
+
+def aside(model: Model, x: Array) -> Array:
+    """Return a point very near x, within the bounds, at which every free variable has moved."""
+    shares = 0.5 + 0.5 * (np.arange(1, x.size + 1) ** 1.5 * 0.5**0.5 % 1)
+    lengths = shares * np.minimum(
+        ASIDE * np.where(x == 0, 1.0, np.abs(x)), (model.upper - model.lower) / 2
+    )
+    sides = np.where(model.upper - x >= x - model.lower, 1.0, -1.0)
+    return clipped(x + sides * lengths, model.lower, model.upper) + 0.0

@@ -1,0 +1,147 @@
+"""A tape compiled for replay: only what the outputs need, in levels that NumPy can evaluate."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, Array, Indices
+from .operations import OPERATIONS, Operation
+from .sweeps import swept
+from .tape import CONSTANT, LINEAR, Block, Tape
+
+
+class Group(NamedTuple):
+    """All the nodes of one operation."""
+
+    operation: Operation
+    nodes: Indices
+    edges: tuple[Indices, ...]  # to each argument
+    arguments: tuple[Indices, ...]
+    varies: tuple[Any, ...]  # marks the arguments that depend on the inputs
+
+
+class Graph:
+    """The map from some nodes to others. The inputs come first, and then the constants."""
+
+    def __init__(self, tape: Tape, inputs: Indices, outputs: Indices) -> None:
+        kinds, ends = tape.kinds[: tape.size].copy(), np.zeros(tape.size)
+        rows, columns, weights = _edges(tape)
+        ends[inputs] = 1
+        varies = swept(rows, columns, np.ones(rows.size), ends) > 0
+        kinds[~varies] = CONSTANT
+        edges = _simplified(kinds, outputs, _some(Block(rows, columns, weights), varies[rows]))
+        kept = np.zeros(tape.size, bool)
+        kept[edges.columns] = kept[outputs] = kept[inputs] = True
+        levels = _levels(tape.size, edges) + 1
+        levels[inputs] = 0
+        order = np.flatnonzero(kept)
+        order = order[np.argsort(levels[order] * 128 + kinds[order], kind="stable")]
+        number = np.zeros(tape.size, int)
+        number[order] = np.arange(order.size)
+        by_row = np.argsort(number[edges.rows], kind="stable")
+        self.rows, self.columns = number[edges.rows[by_row]], number[edges.columns[by_row]]
+        self._weights, self.values = edges.weights[by_row], tape.values[order]
+        self.n, self.outputs, self.varies = inputs.size, number[outputs], varies[order]
+        self.starts = self.rows.searchsorted(np.arange(order.size + 1))
+        self.levels, kinds = levels[order], kinds[order]
+        self.groups = [self._group(kind, kinds) for kind in np.unique(kinds[kinds > LINEAR])]
+        self._kinds = kinds
+        self._steps: list[tuple[Any, tuple[Any, ...]]] | None = None
+
+    def evaluate(self, x: Array) -> Array:
+        """Move every node to another value of the inputs, and return the outputs."""
+        values, self._steps = self.values, self._steps or self._schedule()
+        values[self._kinds == LINEAR], values[: self.n] = 0.0, x
+        for ufunc, step in self._steps:
+            if ufunc is None:
+                swept(*step)
+            elif len(step) == 2:
+                ufunc(values[step[1]], out=step[0])
+            else:
+                ufunc(values[step[1]], values[step[2]], out=step[0])
+        return values[self.outputs]
+
+    def partials(self) -> Array:
+        """Return the derivative along each edge."""
+        partials, values = self._weights.copy(), self.values
+        for operation, nodes, edges, arguments, varies in self.groups:
+            at = [*(values[argument] for argument in arguments), values[nodes]]
+            for derivative, places, moves in zip(operation.first, edges, varies, strict=True):
+                assert derivative is not None
+                partials[places] = np.where(moves, derivative(*at), 0.0) if moves.any() else 0.0
+        return partials
+
+    def rounding(self, partials: Array) -> Array:
+        """Return a bound, to first order, on the rounding error of each output."""
+        errors = swept(self.rows, self.columns, np.abs(partials), EPS * np.abs(self.values))
+        return errors[self.outputs]
+
+    def _group(self, kind: int, kinds: Indices) -> Group:
+        operation, nodes = OPERATIONS[int(kind)], np.flatnonzero(kinds == kind)
+        edges = tuple(self.starts[nodes] + k for k in range(len(operation.first)))
+        arguments = tuple(self.columns[places] for places in edges)
+        return Group(operation, nodes, edges, arguments, tuple(self.varies[a] for a in arguments))
+
+    def _schedule(self) -> list[tuple[Any, tuple[Any, ...]]]:
+        """Return a step for each operation at each level; linear ones in a row make one step."""
+        kinds, steps = self._kinds, list[tuple[Any, tuple[Any, ...]]]()
+        keys = np.where(kinds > LINEAR, self.levels * 128 + kinds, kinds)
+        cuts = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), kinds.size]
+        starts = self.starts[cuts].tolist()
+        for first, last, begin, end in zip(cuts, cuts[1:], starts, starts[1:], strict=False):
+            if (kind := int(kinds[first])) == LINEAR:
+                edges = self.rows[begin:end], self.columns[begin:end], self._weights[begin:end]
+                steps.append((None, (*edges, self.values)))
+            elif kind > LINEAR:
+                count = len(OPERATIONS[kind].first)
+                arguments = (self.columns[begin + k : end : count] for k in range(count))
+                steps.append((OPERATIONS[kind].ufunc, (self.values[first:last], *arguments)))
+        return steps
+
+
+def _edges(tape: Tape) -> Block:
+    """Return all the edges in the order of their rows, without those of weight zero."""
+    table = np.array(tape.scalars, float).reshape(-1, 5)
+    nodes = table[:, [0, 1, 3]].astype(int)
+    scalars = Block(nodes[:, 0].repeat(2), nodes[:, 1:].ravel(), table[:, [2, 4]].ravel())
+    edges = Block(*map(np.concatenate, zip(scalars, *tape.blocks, strict=True)))
+    kept = edges.weights.nonzero()[0]
+    return _some(edges, kept[np.argsort(edges.rows[kept], kind="stable")])
+
+
+def _some(edges: Block, chosen: Any) -> Block:
+    return Block(edges.rows[chosen], edges.columns[chosen], edges.weights[chosen])
+
+
+def _simplified(kinds: Indices, outputs: Indices, edges: Block) -> Block:
+    """Drop what no output needs, and merge each linear node that only one other uses into that.
+
+    A sum that a Python loop builds up then is one node, and not a chain of ever denser ones.
+    """
+    needed = np.zeros(kinds.size)
+    needed[outputs] = 1
+    swept(edges.columns[::-1].copy(), edges.rows[::-1].copy(), np.ones(edges.rows.size), needed)
+    rows, columns, weights = _some(edges, needed[edges.rows] > 0)
+    uses = np.bincount(np.append(columns, outputs), minlength=kinds.size)
+    inner = (kinds[rows] == LINEAR) & (kinds[columns] == LINEAR) & (uses[columns] == 1)
+    root, factor = np.arange(kinds.size), np.ones(kinds.size)
+    root[columns[inner]], factor[columns[inner]] = rows[inner], weights[inner]
+    while not np.array_equal(above := root[root], root):  # each round halves the way to the root
+        root, factor = above, factor * factor[root]
+    merged = _some(Block(root[rows], columns, weights * factor[rows]), ~inner)
+    return _some(merged, np.argsort(merged.rows, kind="stable"))
+
+
+def _levels(size: int, edges: Block) -> Indices:
+    """Return the length of the longest path into each node."""
+    levels, firsts = np.zeros(size, int), np.flatnonzero(np.diff(edges.rows, prepend=-1))
+    nodes = edges.rows[firsts]
+    for _ in range(20 * bool(nodes.size)):  # vectorised code is shallow
+        deeper = np.maximum.reduceat(levels[edges.columns], firsts) + 1
+        if np.array_equal(deeper, levels[nodes]):
+            return levels
+        levels[nodes] = deeper
+    found, columns, ends = levels.tolist(), edges.columns.tolist(), [*firsts[1:].tolist(), None]
+    for node, begin, end in zip(nodes.tolist(), firsts.tolist(), ends, strict=False):
+        found[node] = max(map(found.__getitem__, columns[begin:end])) + 1
+    return np.array(found)
