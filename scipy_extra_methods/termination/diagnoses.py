@@ -112,7 +112,9 @@ def singular_bound_suspected(e: Evidence) -> object:
     measured, x, box = e.context.measured, e.point.x, e.problem.variables
     if e.sampled or not _scale_is_estimated(e):
         return False
-    if e.polled:  # a poll that is drawn to a regular bound ends on it
+    exact = e.iterate and e.iterate.gap is None and e.stationary and not e.context.plan.differenced
+    # A poll or a QP that is drawn to a regular bound ends on it.
+    if e.polled or (exact and shapes.has_steepened(e)):
         return (shapes.near_bounds(e) & (box.lower < x) & (x < box.upper)).any()
     troubled = measured and e.point.is_at(measured.x) and (e.noisy or not e.stationary)
     return troubled and shapes.near_bounds(e).any()

@@ -29,6 +29,15 @@ def near_bounds(e: Evidence) -> Mask:
     return near & (scale.for_tests(x) >= TINY_SCALE * np.minimum(scale.width, e.origin.typical))
 
 
+def has_steepened(e: Evidence) -> bool:
+    """Tell whether some function is far steeper than at the start, as it is beside a pole."""
+    here, start = e.point, e.origin.point
+    if not (isinstance(here, LinearizedPoint) and isinstance(start, LinearizedPoint)):
+        return False
+    now, then = (np.append(p.f_scale, p.row_scale) for p in (here, start))
+    return bool((NEAR_BOUND * now > then)[then > 0].any())
+
+
 def unresolved(e: Evidence) -> Mask:
     """Mark the variables of a small scale whose effect the test cannot have seen."""
     scale = e.context.scale
