@@ -5,6 +5,7 @@ import pytest
 from conformance.field import CASES, cases
 from conformance.field.judge import run
 from scipy_extra_methods import (
+    auto,
     feasible_directions,
     filter_frames,
     interior_point,
@@ -23,7 +24,9 @@ each_direct_search = pytest.mark.parametrize(
 
 
 @pytest.mark.parametrize(
-    "method", [sqp, feasible_directions, quasidifferentiable], ids=lambda method: method.__name__
+    "method",
+    [sqp, feasible_directions, quasidifferentiable, auto],
+    ids=lambda method: method.__name__,
 )
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_a_gradient_method_is_right(method, case):

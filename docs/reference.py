@@ -8,8 +8,10 @@ import scipy_extra_methods as package
 from scipy_extra_methods.interface import catalogue
 from scipy_extra_methods.interface.method import Method
 from scipy_extra_methods.interface.options import SCIPY_OPTIONS
+from scipy_extra_methods.run.choice import CHOICES
 from scipy_extra_methods.run.table import TABLE
 
+HERE = Path(__file__).parent
 METHODS = [name for name in vars(catalogue) if isinstance(getattr(package, name, None), Method)]
 NOTE = "<!-- Written by docs/reference.py. Change the code, and run that. -->\n"
 
@@ -48,22 +50,31 @@ def statuses_page():
     )
 
 
-def architecture_page():
-    text = Path(__file__).with_name("architecture.md").read_text("utf-8")
+def with_table(file, heading, rows):
+    """Return a page with a new table between its two comments."""
+    text = (HERE / file).read_text("utf-8")
     start, end = text.index("-->\n") + 4, text.index("<!-- End")
-    rows = "".join(
-        f"| {rule.diagnosis.description} | {rule.action.value}{' *' * rule.needs_progress} |\n"
-        for rule in TABLE
-    )
-    return f"{text[:start]}\n| Diagnosis | Action |\n|---|---|\n{rows}\n{text[end:]}"
+    lines = "".join(f"| {first} | {second} |\n" for first, second in rows)
+    return f"{text[:start]}\n| {heading} |\n|---|---|\n{lines}\n{text[end:]}"
+
+
+def architecture_page():
+    rows = [(r.diagnosis.description, r.action.value + " *" * r.needs_progress) for r in TABLE]
+    return with_table("architecture.md", "Diagnosis | Action", rows)
+
+
+def auto_page():
+    rows = [(choice.reason, f"[`{choice.method}`]({choice.method}.md)") for choice in CHOICES]
+    return with_table("auto.md", "If | Method", rows)
 
 
 PAGES = {
     "options.md": options_page,
     "statuses.md": statuses_page,
     "architecture.md": architecture_page,
+    "auto.md": auto_page,
 }
 
 if __name__ == "__main__":
     for file, page in PAGES.items():
-        Path(__file__).with_name(file).write_text(page(), encoding="utf-8")
+        (HERE / file).write_text(page(), encoding="utf-8")

@@ -1,6 +1,8 @@
 """Constrained optimisation algorithms as drop-in methods for `scipy.optimize.minimize`."""
 
+from .interface.ask_tell import AskTell
 from .interface.catalogue import (
+    auto,
     feasible_directions,
     filter_frames,
     interior_point,
@@ -9,6 +11,7 @@ from .interface.catalogue import (
     sqp,
 )
 from .interface.compare import compare
+from .interface.substitute import substitute
 from .problem.semi_infinite import SemiInfiniteConstraint
 from .report.explain import explain
 from .report.plot import plot
@@ -16,6 +19,7 @@ from .status import Status
 from .tracing.terms import Compose, Max, Min, Norm1, NormInf
 
 __all__ = [
+    "AskTell",
     "Compose",
     "Max",
     "Min",
@@ -23,6 +27,7 @@ __all__ = [
     "NormInf",
     "SemiInfiniteConstraint",
     "Status",
+    "auto",
     "compare",
     "explain",
     "feasible_directions",
@@ -32,5 +37,6 @@ __all__ = [
     "plot",
     "quasidifferentiable",
     "sqp",
+    "substitute",
 ]
 __version__ = "0.1.0"

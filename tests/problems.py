@@ -12,7 +12,7 @@ GRADIENT_METHODS = [
     package.interior_point,
 ]
 DIRECT_SEARCHES = [package.pattern_search, package.filter_frames]
-METHODS = GRADIENT_METHODS + DIRECT_SEARCHES
+METHODS = [*GRADIENT_METHODS, *DIRECT_SEARCHES, package.auto]
 
 DISC_SOLUTION = [0.6, 0.8]
 HS71_SOLUTION = [1.0, 4.74299963, 3.82114998, 1.37940829]

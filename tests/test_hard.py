@@ -112,7 +112,7 @@ def test_an_exception_or_a_new_shape_anywhere_is_raised(method, fault, error):
         survived += 1
         assert result.success
         assert_allclose(result.x, DISC_SOLUTION, atol=1e-4)
-    assert survived <= 2 * (method.__name__ == "quasidifferentiable")  # in its two traced calls
+    assert survived <= 2 * (method.__name__ in ("quasidifferentiable", "auto"))  # when traced
 
 
 @pytest.mark.parametrize("reuse", [True, False])

@@ -130,8 +130,9 @@ def test_no_point_is_paid_for_twice(method):
         return distance(x), square(x)
 
     limit = NonlinearConstraint(lambda x: simulate(x)[1], -np.inf, 1)
-    result = minimize(method=method, **disc(fun=lambda x: simulate(x)[0], constraints=limit))
-    assert_solves(result, DISC_SOLUTION)
+    options = {"trace": False} if method.__name__ == "auto" else {}
+    problem = disc(fun=lambda x: simulate(x)[0], constraints=limit, options=options)
+    assert_solves(minimize(method=method, **problem), DISC_SOLUTION)
     earlier = simulations[:-1]  # the last call returns to the answer
     assert len(earlier) == len(set(earlier))
 

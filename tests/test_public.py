@@ -24,11 +24,14 @@ PARAMETERS = {
     "SemiInfiniteConstraint": "fun lb ub interval jac cells",
     "explain": "result",
     "plot": "result",
+    "substitute": "methods",
+    "AskTell": "x0 method bounds constraints limits options",
     "compare": "fun x0 methods problem",
 }
 OPTIONS = """tol ctol maxiter maxfev maxtime f_target x_scale noise disp history workers vectorized
 journal warm_start rng textbook qp_reuse eps finite_diff_rel_step"""
 OWN_OPTIONS = {
+    "auto": "check_derivatives trace",
     "sqp": "check_derivatives maratos direction trust_region",
     "feasible_directions": "check_derivatives optimality",
     "interior_point": "check_derivatives initial_barrier_parameter",
@@ -77,6 +80,7 @@ def test_options(method):
 def test_result_fields(method):
     expected = FIELDS.split() + ([] if method in DIRECT_SEARCHES else GRADIENT_FIELDS.split())
     expected += BARRIER_FIELDS.split() * (method is package.interior_point)
+    expected += ["chosen", "derivatives"] * (method is package.auto)
     assert set(minimize(method=method, **disc())) - {"structure"} == set(expected)
 
 

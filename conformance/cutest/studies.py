@@ -36,6 +36,7 @@ STUDIES = (
     Study("sqp", "gradients", "HS small", TIGHT, own_time=2.0),
     Study("sqp", "rescaled", "all", ("SLSQP",), 195, 2),
     Study("sqp", "differences", "small", ("SLSQP",), 158, 0, 1.3),
+    Study("auto", "differences", "small", ("SLSQP",), 164, 0, 1.3),
     Study("sqp", "hessians", "all", ("Uno", "IPOPT"), 212, 0, 1.1),
     Study("sqp", "noisy", "small", ("SLSQP",), 145, 2),
     Study("sqp", "wrong-sign", "small", ("SLSQP",), 148),  # solved, or the entry is named

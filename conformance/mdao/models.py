@@ -6,13 +6,13 @@ and its constraint Jacobians read what the objective's gradient has cached.
 
 import os
 from typing import NamedTuple
-from unittest import mock
 
 os.environ.setdefault("OPENMDAO_REPORTS", "0")
 
 import numpy as np
 import openmdao.api as om
-from scipy.optimize import minimize
+
+from scipy_extra_methods import substitute
 
 SEGMENTS = 8
 MOMENTS = np.diff(np.linspace(0, 1, SEGMENTS + 1) ** 3) / 3  # the integral of s**2 over each
@@ -77,8 +77,7 @@ def drive(build, method, derivatives):
         optimizer="SLSQP" if derivatives else "COBYLA", tol=1e-8, maxiter=2000, disp=False
     )
     problem.setup()
-    swapped = lambda *args, **kwargs: minimize(*args, **kwargs | {"method": method})
-    with mock.patch("openmdao.drivers.scipy_optimizer.minimize", swapped):
+    with substitute(SLSQP=method, COBYLA=method):
         success = problem.run_driver().success
     violations = driver.get_constraint_values(viol=True).values()
     error = abs(problem.get_val("f").item() / MODELS[build] - 1)

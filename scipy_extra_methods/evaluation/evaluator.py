@@ -33,6 +33,8 @@ class Resized(BaseException):
 class Evaluator:
     """Evaluates the user's functions at points of full length."""
 
+    cache: Cache  # once `begin` has found the sizes
+
     def __init__(self, model: Model, gateway: Gateway) -> None:
         self._model, self.functions = model, model.functions
         self.gateway, self.calls = gateway, gateway.calls
@@ -53,8 +55,10 @@ class Evaluator:
         if self._first is None:
             self._first = self._open(x) if len(self.functions) > 1 else {}
         sizes = [1, *(self._first[function.name].size for function in self.functions[1:])]
-        self.cache, self._domain = Cache(self.functions, sizes, x.size), domain
-        self._store(x.tobytes(), self._first)
+        self._domain = domain
+        if not (hasattr(self, "cache") and self.cache.sizes == sizes):  # else a method takes over
+            self.cache = Cache(self.functions, sizes, x.size)
+            self._store(x.tobytes(), self._first)
         constraints, remaining = self._model.constraints, iter(sizes[1:])
         rows = Rows(
             constraints, [c.size if c.is_linear else next(remaining) for c in constraints], x.size
@@ -63,6 +67,11 @@ class Evaluator:
         self.order.refuse_conflict()
         self._marked = Guard.of_marked(rows)
         return rows
+
+    def adopt(self, model: Model) -> None:
+        """Go on with the same functions, which now have other derivatives."""
+        self._model, self.functions = model, model.functions
+        self._plans, self._jacobian_calls = {}, {}
 
     def outputs(self, points: Sequence[Array], wanted: Wanted, guard: Guard | None) -> list[Array]:
         """Return the outputs at each point, calling only what was not called there before."""

@@ -13,6 +13,7 @@ from ..evaluation.evaluator import Evaluator, Resized
 from ..evaluation.gateway import Gateway, UserStopIteration
 from ..evaluation.journal import Journal
 from ..evaluation.workers import workers_for
+from ..methods.iterate import Iterate
 from ..methods.protocol import Algorithm
 from ..problem.model import Model
 from ..run.driver import drive
@@ -42,6 +43,7 @@ class Method:
         self.__name__ = self.__qualname__ = name
         self.__module__, self.__doc__ = "scipy_extra_methods", algorithm.doc
         self._algorithm, self._settings = algorithm, algorithm.settings
+        self._as_trust_constr = algorithm.capabilities.interior
 
     def __call__(
         self,
@@ -80,16 +82,39 @@ class Method:
             evaluator = Evaluator(model, Gateway(len(model.functions), settings, workers, journal))
             # Overflow and NaN are expected in here; the gateway gives user code its own rules.
             stack.enter_context(np.errstate(all="ignore"))
-            run = None
+            runs: list[Run] = []
+
+            def watch(run: Run) -> Monitor:
+                runs[:] = [run]
+                return Monitor(run, observer and partial(self._shown, observer, run))
+
             try:
                 while True:
                     with suppress(Resized):
-                        run = open_run(model, settings, self._algorithm, evaluator)
-                        monitor = Monitor(run, observer and partial(_shown, observer, run))
-                        return result_of(run, monitor, drive(run, monitor), self.__name__)
+                        return self._solve(model, settings, evaluator, watch)
             except KeyboardInterrupt as interrupt:
-                interrupt.result = run and best_so_far(run, self.__name__)  # type: ignore[attr-defined]
+                best = best_so_far(runs[0], self.__name__) if runs else None
+                interrupt.result = best  # type: ignore[attr-defined]
                 raise
+
+    def _solve(
+        self, model: Model, settings: Any, evaluator: Evaluator, watch: Callable[[Run], Monitor]
+    ) -> OptimizeResult:
+        run = open_run(model, settings, self._algorithm, evaluator)
+        monitor = watch(run)
+        return result_of(run, monitor, drive(run, monitor), self.__name__, self._as_trust_constr)
+
+    def _shown(self, observer: Callback, run: Run, state: OptimizeResult) -> bool:
+        """Call the callback; one that was written for trust-constr may read any field."""
+        if self._as_trust_constr and isinstance(run.latest, Iterate):
+            state.update(state_of_barrier(run))
+        return observer(state)
+
+    def with_fields_of_trust_constr(self, wanted: bool) -> "Method":
+        """Return the method with, or without, trust-constr's meaning of ``jac`` and its kin."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _as_trust_constr=wanted)
+        return twin
 
     def lower(self) -> "Method":
         """Return the method itself, for callers that treat it as a name."""
@@ -106,10 +131,3 @@ class Method:
 
     def __repr__(self) -> str:
         return f"scipy_extra_methods.{self.__name__}"
-
-
-def _shown(observer: Callback, run: Run, state: OptimizeResult) -> bool:
-    """Call the callback; one that was written for trust-constr may read any field of the result."""
-    if run.asked.capabilities.interior:
-        state.update(state_of_barrier(run))
-    return observer(state)

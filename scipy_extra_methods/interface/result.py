@@ -43,8 +43,10 @@ def not_started(model: Model, method: str) -> OptimizeResult:
     )
 
 
-def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeResult:
-    """Return the result of a run that ended with `stop`."""
+def result_of(
+    run: Run, monitor: Monitor, stop: Stop, method: str, as_trust_constr: bool
+) -> OptimizeResult:
+    """Return the result of a run; as trust-constr's, its `jac` lists the constraints' Jacobians."""
     problem, oracle, evaluator = run.problem, run.oracle, run.oracle.evaluator
     stop, point, iterate, state = conclude(run, stop)
     x, maxcv = oracle.expand(point.x).copy(), largest(point.violation)
@@ -70,7 +72,7 @@ def result_of(run: Run, monitor: Monitor, stop: Stop, method: str) -> OptimizeRe
         **_trust_constr_fields(run, point),
         execution_time=time.perf_counter() - run.began,
     )
-    if run.asked.capabilities.interior and iterate is not None:
+    if as_trust_constr and iterate is not None:
         result.update(_barrier_fields(run, iterate))
     if run.settings.history:
         result.update(history=monitor.history)

@@ -41,7 +41,9 @@ def translate(
     second = _hessian(hess, "hess"), hessp if hess is None else None
     objective = Function("fun", fun, jac if callable(jac) else None, args, *second)
     lower, upper = _bounds(bounds, start.size)
-    translated = tuple(_constraint(item, name, start.size) for name, item in _named(constraints))
+    translated = tuple(
+        _constraint(item, name, start.size) for name, item in named_constraints(constraints)
+    )
     return Model(objective, translated, start, lower, upper, bounds is not None)
 
 
@@ -106,7 +108,8 @@ def _one_limit(limit: Any, j: int) -> float:
     return float(array.item())
 
 
-def _named(constraints: Any) -> list[tuple[str, Any]]:
+def named_constraints(constraints: Any) -> list[tuple[str, Any]]:
+    """Return each of the user's constraints with the name that messages give it."""
     if constraints is None:
         return []
     if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):

@@ -68,16 +68,17 @@ def explain(result: Any) -> Document:
             f"after {result.nit} iterations and {result.nfev} evaluations.",
             [heading, *rows[:MOST_ROWS]] if rows else "No constraint or bound is active.",
             f"{hidden} more are not shown." if hidden > 0 else "",
+            _choices(result),
             _findings(result),
             _actions(details),
-            NEXT_STEPS.get(result.status, GO_ON),
+            NEXT_STEPS.get(_ending(result), GO_ON),
         ]
     )
 
 
 def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
     multipliers = result.state.multipliers
-    shadow_prices = multipliers is not None and result.status is Status.CONVERGED
+    shadow_prices = multipliers is not None and _ending(result) is Status.CONVERGED
     shown = details.c >= -ACTIVE * details.tolerance
     shown |= details.equality
     shown[details.conflict] = True
@@ -117,7 +118,7 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
     (lower, upper), x, state = details.bounds, result.x, result.state
     multipliers, shadow_prices = (
         np.zeros(x.size),
-        state.bound_multipliers is not None and result.status is Status.CONVERGED,
+        state.bound_multipliers is not None and _ending(result) is Status.CONVERGED,
     )
     if shadow_prices:
         multipliers[state.free] = state.bound_multipliers
@@ -148,6 +149,18 @@ def _actions(details: Details) -> list[list[str]]:
         for (diagnosis, action), at in counts.items()
     ]
     return [["nfev", "diagnosis", "action"], *rows] if rows else []
+
+
+def _ending(result: Any) -> Status:
+    """Return our own status, which `substitute` keeps beside scipy's."""
+    return Status(result.get("ending", result["status"]))
+
+
+def _choices(result: Any) -> str:
+    """Say what `auto` ran and why, and where the derivatives came from."""
+    ran = [f"{method} ran. {reason}." for method, reason in result.get("chosen", ())]
+    sources = result.get("derivatives", {}).items()
+    return " ".join(ran + [f"The derivatives of {name} were {source}." for name, source in sources])
 
 
 def _findings(result: Any) -> str:

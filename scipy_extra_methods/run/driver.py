@@ -34,7 +34,8 @@ def drive(run: Run, monitor: Monitor) -> Stop:
             outcome = _follow(run, monitor, outcome)
     except Stop as stop:
         return stop
-    return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS)
+    advice = f"It was restarted {MOST_RESTARTS} times. Go on from `result.x`, or give `x_scale`."
+    return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS, advice)
 
 
 def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:

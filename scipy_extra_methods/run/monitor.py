@@ -30,6 +30,11 @@ class Monitor:
         self._watched = callback is not None or settings.history or settings.disp
         self._previous: Point | None = None
 
+    def follow(self, earlier: "Monitor") -> None:
+        """Go on from the monitor of an earlier method, with a default `maxiter` of its own."""
+        self.history, self.trace, self.display = earlier.history, earlier.trace, earlier.display
+        self.maxiter += self._run.nit * (self._run.settings.maxiter is None)
+
     def record(self, step: Progress) -> None:
         """Count and show an iterate, unless it only restates the one before."""
         run, point, previous = self._run, step.point, self._previous

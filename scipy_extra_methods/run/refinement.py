@@ -143,7 +143,10 @@ def refine_grids(run: Run, evidence: Evidence) -> Outcome:
     run.context = replace(run.context, guard=Guard.of_marked(oracle.rows))
     run.point = oracle.evaluate(x)
     run.restarts.clear()
-    failure = "On a finer grid a semi-infinite constraint is NaN or infinite."
+    failure = (
+        "On a finer grid a semi-infinite constraint is NaN or infinite. Make it finite for every "
+        "t, or shorten its interval."
+    )
     return cold_start(run, run.point) or Stop(Status.NO_PROGRESS, failure)
 
 

@@ -87,7 +87,8 @@ def first_point(run: Run) -> Restart | Stop:
     """Find a point to start from, or a reason not to."""
     oracle, rows = run.oracle, run.problem.rows
     if rows.crossed.size:
-        return Stop(Status.INFEASIBLE, f"lb exceeds ub in {rows.describe_bodies(rows.crossed)}.")
+        where = rows.describe_bodies(rows.crossed)
+        return Stop(Status.INFEASIBLE, f"lb exceeds ub in {where}. Swap or relax those limits.")
     if run.algorithm.capabilities.stays_inside and oracle.n and _is_outside(run):
         return _outside_polyhedron(run)
     run.point = first = oracle.evaluate(_first_x(run))
@@ -95,7 +96,8 @@ def first_point(run: Run) -> Restart | Stop:
         violated = np.flatnonzero(first.violation > run.tolerances.accepted)
         if not violated.size:
             return Stop(Status.CONVERGED, "The bounds fix every variable.")
-        return Stop(Status.INFEASIBLE, f"The fixed variables violate {rows.describe(violated)}.")
+        cause = f"The fixed variables violate {rows.describe(violated)}."
+        return Stop(Status.INFEASIBLE, f"{cause} Widen the bounds, or relax a limit.")
     for candidate in _at_and_around(run, first):
         if candidate.f < math.inf and (point := _prepared(run, candidate)):
             run.begin_at(point)

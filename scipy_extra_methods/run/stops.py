@@ -57,7 +57,7 @@ def unexamined(run: Run, evidence: Evidence) -> Outcome:
     return Stop(
         Status.NO_PROGRESS,
         f"More than {MOST_CHOICES} combinations of concave pieces meet there. None of those tried "
-        "leads down, but the others were not examined.",
+        "leads down, but the others were not examined. Try a start off the kinks.",
     )
 
 

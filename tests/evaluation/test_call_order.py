@@ -178,7 +178,7 @@ def test_a_success_that_the_last_call_refutes_is_withdrawn():
 
 def test_plain_functions_are_seldom_called_twice(method):
     fun, row = Recorded(distance), Recorded(square)
-    options = {"trace": False} if method.__name__ == "quasidifferentiable" else {}
+    options = {"trace": False} if method.__name__ in ("quasidifferentiable", "auto") else {}
     minimize(fun, X0, method=method, constraints=NonlinearConstraint(row, 0, 1), options=options)
     repeats = [len(f.points) - len({x.tobytes() for x in f.points}) for f in (fun, row)]
     assert repeats[0] <= 1  # the last call

@@ -52,7 +52,9 @@ def test_a_broken_run_resumes_and_ends_where_an_unbroken_one_does(method, option
         method=method, options=options, **disc(fun=lambda x: calls.append(x) or distance(x))
     )
     assert_array_equal(resumed.x, whole.x)
-    assert (resumed.nfev, len(calls)) == (whole.nfev, whole.nfev - paid)
+    again = resumed.nfev - whole.nfev  # a tape is not in the journal, and is written anew
+    assert 0 <= again <= 2 * (method.__name__ == "auto")
+    assert len(calls) == whole.nfev - paid + again
 
 
 @pytest.mark.parametrize(
@@ -168,7 +170,7 @@ def test_the_sample_of_version_1_opens_with_and_without_this_package(options):
 
 
 def test_the_best_point_can_be_had_after_an_interrupt(method, options):
-    fun = Recorded(lambda x: np.cosh(x - 3).sum())
+    fun = Recorded(lambda x: float(np.cosh(x - 3).sum()))
     with pytest.raises(KeyboardInterrupt) as caught:
         minimize(
             failing_after(9, fun, KeyboardInterrupt), [0.5, 1.0], method=method, options=options

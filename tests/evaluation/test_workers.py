@@ -36,7 +36,7 @@ def test_vectorised_functions_give_the_same_iterates_in_fewer_calls(method):
     watched = problem | {"fun": lambda x: shapes.append(x.shape) or problem["fun"](x)}
     assert_array_equal(iterates(method, watched, vectorized=True), iterates(method, problem))
     assert {shape[0] for shape in shapes} == {2}
-    assert max(shape[1] for shape in shapes) > 1
+    assert (max(shape[1] for shape in shapes) > 1) == (method.__name__ != "auto")  # no differences
 
 
 def test_a_function_that_is_not_vectorised_is_named():

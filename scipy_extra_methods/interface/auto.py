@@ -1,0 +1,99 @@
+"""The method that traces the functions, and chooses among the others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from ..evaluation.evaluator import Evaluator
+from ..methods import sqp
+from ..problem.model import Model
+from ..run.monitor import Monitor
+from ..run.stages import AutoSettings, Stages
+from ..run.state import Run
+from .method import Method
+from .result import result_of
+
+DOC = """Minimise plain NumPy code with exact sparse derivatives, by the method that suits it.
+
+Each function without a ``jac`` is called once with a traced array. Its tape gives the Jacobian and
+the Hessian, and is checked against the function at every iterate. One that cannot be followed is
+differenced. ``docs/auto.md`` has the table by which the method is chosen.
+
+Parameters
+----------
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As for `scipy.optimize.minimize`.
+**options
+    The options in ``docs/options.md``, or those of scipy's constrained methods.
+
+Returns
+-------
+scipy.optimize.OptimizeResult
+    With the fields of the method that ended the run, and three more. ``chosen`` lists each method
+    that ran, with the reason. For each function, ``structure`` says whether it is ``"smooth"``,
+    ``"branched"``, ``"kinked"`` or ``"opaque"``, and ``derivatives`` where they came from.
+
+Examples
+--------
+A hanging chain of 500 links, with no derivative given:
+
+>>> import numpy as np
+>>> from scipy.optimize import NonlinearConstraint, minimize
+>>> from scipy_extra_methods import auto
+>>> def links(z):
+...     x, y = z.reshape(2, -1)
+...     across, down = np.diff(np.r_[0, x, 400]), np.diff(np.r_[0, y, 0])
+...     return across**2 + down**2
+>>> start = np.r_[np.linspace(0, 400, 501)[1:-1], np.zeros(499)]
+>>> result = minimize(
+...     lambda z: z[499:].mean(), start, method=auto, constraints=NonlinearConstraint(links, 0, 1)
+... )
+>>> result.success, round(result.fun, 1), result.chosen[0][0], result.derivatives
+(True, -83.4, 'interior_point', {'fun': 'traced', 'constraints': 'traced'})
+"""
+
+
+class Auto(Method):
+    """A `Method` whose algorithm is chosen in each call."""
+
+    def __init__(self) -> None:
+        super().__init__("auto", replace(sqp.ALGORITHM, settings=AutoSettings, doc=DOC))
+
+    def _solve(
+        self, model: Model, settings: Any, evaluator: Evaluator, watch: Callable[[Run], Monitor]
+    ) -> OptimizeResult:
+        stages = Stages(model, settings, evaluator)
+        run, monitor, stop = stages.drive(watch)
+        structure, derivatives = _findings(stages, run)
+        if not run.asked.capabilities.kinks:  # that method tells of opaque functions itself
+            run.remarks += [
+                f"{model.functions[k].name} was treated as opaque: {why}."
+                for k, why in stages.survey.opaque.items()
+            ]
+        result = result_of(run, monitor, stop, self.__name__, self._as_trust_constr)
+        chosen = [(choice.method, choice.reason) for choice in stages.chosen]
+        result.update(chosen=chosen, structure=structure, derivatives=derivatives)
+        return result
+
+
+def _findings(stages: Stages, run: Run) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the structure of each function without a `jac`, and the source of each derivative."""
+    survey, structure, derivatives = stages.survey, {}, {}
+    by_pieces = run.oracle.tracer.structure() if run.asked.capabilities.kinks else {}
+    for k, function in enumerate(survey.model.functions):
+        name, found = function.name, survey.findings.get(k)
+        if found is not None:
+            shape = "kinked" if found.kinked else "branched" if found.branched else "smooth"
+            declared = found.kinked and k not in survey.tapes
+            structure[name] = "opaque" if found.opaque and not declared else shape
+        if not run.asked.capabilities.derivatives and not (k and found is None):
+            derivatives[name] = "modelled" if found is None or found.opaque or not k else "traced"
+        elif name in by_pieces and run.oracle.tracer.has_exact_slopes(k):
+            derivatives[name] = "traced"
+        elif k in run.context.plan.exact:
+            derivatives[name] = "given" if found is None else "traced"
+        else:
+            derivatives[name] = "differenced"
+    return structure, derivatives

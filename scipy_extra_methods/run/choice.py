@@ -1,0 +1,81 @@
+"""How `auto` chooses: one table, from what is known to a method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..methods import feasible_directions, filter_frames, interior_point, quasidifferentiable, sqp
+from ..methods.protocol import Algorithm
+
+ALGORITHMS: dict[str, Algorithm[Any]] = {
+    module.__name__.rpartition(".")[2]: module.ALGORITHM
+    for module in (feasible_directions, filter_frames, interior_point, quasidifferentiable, sqp)
+}
+FEW = 20  # variables, for which a direct search's models pay
+MANY = 40  # variables and rows together; with more, a barrier is quicker than a sequence of QPs
+DENSE = 10**6  # entries of the Jacobian and the metric, which the methods for kinks keep dense
+COSTLY = 1.0  # seconds for one evaluation
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the choice rests on."""
+
+    variables: int
+    rows: int
+    keep_feasible: bool  # a nonlinear row is marked so
+    kinked: bool  # and their pieces can be followed
+    opaque: bool  # some function must be differenced
+    hessians: bool  # every function has one, traced or given
+    sparse: bool  # every function has a Jacobian, and the problem is large enough to keep them so
+    noisy: bool
+    seconds: float  # for one evaluation, if no workers share the differences
+
+
+class Choice(NamedTuple):
+    """A row of the table."""
+
+    reason: str
+    method: str
+    applies: Callable[[Facts], object]
+
+
+def _black_box(facts: Facts) -> bool:
+    return facts.opaque and facts.variables <= FEW
+
+
+# The first row that applies is taken. If its method stalls, the next one takes over.
+CHOICES = (
+    Choice(
+        "A nonlinear constraint is `keep_feasible`",
+        "feasible_directions",
+        lambda f: f.keep_feasible,
+    ),
+    Choice(
+        f"Kinks can be followed, and there are at most {DENSE:,} entries in dense matrices",
+        "quasidifferentiable",
+        lambda f: f.kinked and f.variables * (f.variables + f.rows) <= DENSE,
+    ),
+    Choice(
+        f"An opaque model of at most {FEW} variables has a given `noise`, or takes over a second",
+        "filter_frames",
+        lambda f: _black_box(f) and (f.noisy or f.seconds > COSTLY),
+    ),
+    Choice(
+        f"There are Hessians or sparse Jacobians, and over {MANY} variables and rows",
+        "interior_point",
+        lambda f: (f.hessians or f.sparse) and f.variables + f.rows > MANY,
+    ),
+    Choice("No row above applies, or those methods have stalled", "sqp", lambda f: True),
+    Choice(
+        f"Differences have stalled on an opaque model of at most {FEW} variables",
+        "filter_frames",
+        _black_box,
+    ),
+    Choice("Exact Hessians have stalled the QPs", "interior_point", lambda f: f.hessians),
+)
+
+
+def next_choice(facts: Facts, stalled: set[str]) -> Choice | None:
+    """Return the first row that applies, of a method that has not stalled."""
+    return next((c for c in CHOICES if c.method not in stalled and c.applies(facts)), None)

@@ -1,0 +1,120 @@
+"""The run of `auto`: one method after another, on one evaluator and so within one budget."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ..derivatives.taped import Finding, TapeFailed
+from ..evaluation.evaluator import Evaluator
+from ..matrices import SMALL
+from ..problem.model import Model
+from ..problem.variables import Variables
+from ..problem.warm import WarmStart
+from ..settings import FLAG, GradientSettings, Settings, option
+from ..status import Status, Stop
+from . import survey as surveying
+from .choice import ALGORITHMS, Choice, Facts, next_choice
+from .driver import drive
+from .monitor import Monitor
+from .start import open_run
+from .state import Run
+
+
+@dataclass(frozen=True)
+class AutoSettings(GradientSettings):
+    """The options of `auto`."""
+
+    trace: bool = option(True, FLAG, "Call plain functions with a traced array for derivatives.")
+
+
+class Stages:
+    """Chooses a method, runs it, and hands over while a diagnosis shows the choice wrong."""
+
+    def __init__(self, model: Model, settings: AutoSettings, evaluator: Evaluator) -> None:
+        self._settings, self._evaluator, variables = settings, evaluator, Variables(model)
+        for name in ("x_scale", "eps", "finite_diff_rel_step"):  # before the objective is called
+            variables.option(getattr(settings, name), name)
+        self._n, self.survey = variables.n, surveying.begun(model, evaluator)
+        self.chosen: list[Choice] = []
+
+    def drive(self, watch: Callable[[Run], Monitor]) -> tuple[Run, Monitor, Stop]:
+        """Return the last run, its monitor and why it ended; `watch` is told of each run."""
+        if not self.survey.rows.crossed.size and self._n:
+            with suppress(Stop):  # a limit, which the run will meet again
+                surveying.trace(self.survey, self._evaluator, self._settings.trace)
+        stalled, last, stale = set[str](), None, False
+        choice = next_choice(self._facts(), stalled)
+        while True:
+            assert choice is not None
+            run = self._opened(choice, last and last[0], stale)
+            monitor = watch(run)
+            if last:
+                monitor.follow(last[1])
+            stop = drive(run, monitor)
+            stale = isinstance(stop, TapeFailed)
+            if isinstance(stop, TapeFailed):
+                self.survey.findings[stop.k] = Finding(stop.reason)
+            elif self._is_stall(run, stop):
+                stalled.add(choice.method)
+            else:
+                return run, monitor, stop
+            if (choice := next_choice(self._facts(), stalled)) is None:
+                return run, monitor, stop
+            last = run, monitor
+
+    def _opened(self, choice: Choice, earlier: Run | None, stale: bool) -> Run:
+        """Open a run of a method, at the best point of an earlier one and with its scales.
+
+        Earlier values are `stale` if a function has been seen to change.
+        """
+        model, algorithm = self.survey.with_derivatives(), ALGORITHMS[choice.method]
+        settings = _converted(self._settings, algorithm.settings)
+        if earlier is not None and (best := earlier.best_seen()) is not None:
+            model = replace(model, x0=earlier.oracle.expand(best.x))
+            scale = earlier.context.scale
+            state = WarmStart(earlier.problem.variables.free, scale.typical)
+            settings = replace(settings, warm_start={"x": model.x0, "state": state})
+        self._evaluator.adopt(model)
+        if stale:
+            self._evaluator.forget_all()
+        run = open_run(model, settings, algorithm, self._evaluator)
+        if earlier is not None:
+            run.nit, run.began, run.actions = earlier.nit, earlier.began, earlier.actions
+            run.actions.append((self._evaluator.calls[0], choice.reason, "hand over"))
+        self.chosen.append(choice)
+        return run
+
+    def _is_stall(self, run: Run, stop: Stop) -> bool:
+        """Tell whether another method might do better."""
+        unasked = stop.status is Status.ITERATION_LIMIT and self._settings.maxiter is None
+        return stop.status is Status.NO_PROGRESS or unasked
+
+    def _facts(self) -> Facts:
+        survey, rows, settings = self.survey, self.survey.rows, self._settings
+        functions = survey.with_derivatives().functions
+        kinked = [found for found in survey.findings.values() if found.kinked]
+        return Facts(
+            variables=self._n,
+            rows=rows.count,
+            keep_feasible=bool(np.count_nonzero(rows.marked & ~rows.linear)),
+            kinked=bool(kinked) and not any(found.stores for found in kinked),
+            opaque=bool(survey.opaque),
+            hessians=all(function.has_hessian for function in functions),
+            sparse=not survey.opaque and self._n**2 > SMALL,
+            noisy=bool(settings.noise),
+            seconds=survey.seconds * (settings.workers in (None, 1)),
+        )
+
+
+def _converted(settings: AutoSettings, kind: type[Settings]) -> Settings:
+    """Return a method's settings, with its own defaults for the options that were not given."""
+    names = {field.name for field in fields(kind)}
+    return kind(
+        **{
+            field.name: getattr(settings, field.name)
+            for field in fields(settings)
+            if field.name in names and getattr(settings, field.name) is not field.default
+        }
+    )

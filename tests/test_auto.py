@@ -1,0 +1,251 @@
+"""`auto`: tracing never changes an answer, and the table chooses."""
+
+import json
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
+
+from scipy_extra_methods import Norm1, Status, auto, explain, quasidifferentiable
+from scipy_extra_methods.run import choice
+from scipy_extra_methods.tracing import tape
+from tests.problems import HS71_SOLUTION, hs71
+
+TARGET = np.array([1.0, 2.0])
+DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+
+
+def distance(x):
+    return np.sum((x - TARGET) ** 2)
+
+
+def banana(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def methods(result):
+    return [method for method, _ in result.chosen]
+
+
+def test_a_plain_model_is_solved_without_differences():
+    result = minimize(method=auto, **hs71())
+    assert result.success
+    assert_allclose(result.x, HS71_SOLUTION, atol=1e-6)
+    assert result.nfev <= result.nit + 8
+    assert set(result.derivatives.values()) == {"traced"}
+    assert "sqp ran" in str(explain(pickle.loads(pickle.dumps(result))))
+
+
+def test_a_large_model_goes_to_the_barrier_method_and_gives_a_gradient():
+    result = minimize(banana, np.full(2000, 0.9), method=auto, bounds=[(-2, 2)])
+    assert (result.success, methods(result), result.jac.shape) == (
+        True,
+        ["interior_point"],
+        (2000,),
+    )
+    assert_allclose(result.x, 1, atol=1e-5)
+    assert result.nfev < 60
+
+
+@pytest.mark.parametrize(
+    ("fun", "named"),
+    [
+        (lambda x: float(x[0] - 1) ** 2 + (x[1] - 2) ** 2, "conversion to float"),
+        (lambda x: math.pow(x[0] - 1, 2) + (x[1] - 2) ** 2, "conversion to float"),
+        (lambda x: distance(np.asarray(x, dtype=float)), "conversion to a plain array"),
+        (lambda x: ((pd.Series(x) - TARGET) ** 2).sum(), "pandas"),
+        (lambda x: ((x - pd.Series(TARGET)) ** 2).sum(), "Series"),
+        (lambda x: distance(solve_ivp(lambda t, y: 0 * y, (0, 1), x).y[:, -1]), "scipy"),
+        (lambda x: distance(x) + 0 * np.floor(x[0]), "floor"),
+        (lambda x: distance(np.fft.irfft(np.fft.rfft(x))), "rfft"),
+    ],
+)
+def test_what_cannot_be_followed_is_opaque_with_its_operation_and_line(fun, named):
+    result = minimize(fun, [0.0, 0.0], method=auto, constraints=DISC)
+    assert_allclose(result.x, TARGET / 5**0.5, atol=1e-5, err_msg=str(explain(result)))
+    assert result.structure == {"fun": "opaque", "constraints": "smooth"}
+    assert result.derivatives == {"fun": "differenced", "constraints": "traced"}
+    assert f"{named} at test_auto.py, line {fun.__code__.co_firstlineno}" in result.message
+
+
+def test_randomness_makes_a_function_opaque():
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: distance(x) + 1e-9 * rng.normal(), [0.0, 0.0], method=auto)
+    assert result.structure == {"fun": "opaque"}
+    assert_allclose(result.x, TARGET, atol=1e-3)
+
+
+def test_a_function_that_changes_during_the_run_is_differenced_from_then_on():
+    calls = []
+    fun = lambda x: calls.append(0) or banana(x - 0.5 * (len(calls) > 6))
+    result = minimize(fun, [-1.0, 1.0], method=auto)
+    assert (result.success, result.structure) == (True, {"fun": "opaque"})
+    assert_allclose(result.x, 1.5, atol=1e-4)
+    assert result.nfev == len(calls)
+
+
+def test_a_constraint_that_reads_the_objectives_state_is_not_taken_for_a_constant():
+    state = {"radius": 0.0}
+    fun = lambda x: state.update(radius=x @ x) or distance(x)
+    result = minimize(
+        fun,
+        [0.1, 0.1],
+        method=auto,
+        constraints=NonlinearConstraint(lambda x: state["radius"], -1, 1),
+    )
+    assert result.structure == {"fun": "smooth", "constraints": "opaque"}
+    assert_allclose(result.x, TARGET / 5**0.5, atol=1e-6)
+
+
+def test_a_part_that_is_computed_in_a_plain_array_is_not_lost():
+    def fun(x):
+        buffer = np.zeros(2)
+        buffer[:] = x
+        return np.sum((buffer - TARGET) ** 2) + 0 * x[0]
+
+    result = minimize(fun, [0.0, 0.0], method=auto)
+    assert_allclose(result.x, TARGET, atol=1e-6)
+    assert "assignment into a plain array at test_auto.py" in result.message
+
+
+@pytest.mark.parametrize("x0", [-3.0, 0.0, 5.0])
+def test_a_branch_is_traced_again_when_it_turns(x0):
+    fun = lambda x: (x[0] - 1) ** 2 if x[0] > 0 else 1 - 2 * x[0]
+    result = minimize(fun, [x0], method=auto)
+    assert (result.success, result.structure) == (True, {"fun": "branched"})
+    assert_allclose(result.x, 1)
+
+
+def test_a_special_value_at_the_start_does_not_hide_the_slope():
+    fun = lambda x: 1.0 if x[0] == 0 else (x[0] - 1) ** 2
+    assert_allclose(minimize(fun, [0.0], method=auto, bounds=[(0, 9)]).x, 1, atol=1e-7)
+
+
+def test_given_derivatives_come_first_and_their_function_gets_plain_arrays():
+    kinds = set()
+    fun = lambda x: kinds.add(type(x)) or rosen(x)
+    result = minimize(fun, [0.0, 0.0], jac=rosen_der, method=auto, constraints=DISC)
+    assert (kinds, result.derivatives["fun"], result.success) == ({np.ndarray}, "given", True)
+
+
+@pytest.mark.parametrize("method", [auto, quasidifferentiable], ids=repr)
+def test_what_a_function_stores_is_plain_afterwards(method):
+    class Model:
+        pass
+
+    model, log, named = Model(), [], {}
+
+    def fun(x):
+        value = distance(x) + np.abs(x).sum()
+        log.append((x[0], {"value": value}))
+        vars(model).setdefault("first", x * 2)
+        named.setdefault("objects", np.array([x[0], x[1]]))
+        return value
+
+    minimize(fun, [0.0, 0.0], method=method)
+    assert json.loads(json.dumps(log))[0] == [0.0, {"value": 5.0}]
+    assert type(model.first) is np.ndarray
+    assert named["objects"].dtype == float
+
+
+@pytest.mark.parametrize("method", [auto, quasidifferentiable], ids=repr)
+def test_a_write_through_a_view_or_out_is_followed(method):
+    def fun(x):
+        clipped = np.zeros_like(x)
+        np.clip(x, -9, 9, out=clipped[:])
+        return distance(clipped) + np.abs(x).sum()
+
+    result = minimize(fun, [0.0, 0.0], method=method)
+    assert result.structure == {"fun": "kinked"}
+    assert_allclose(result.x, TARGET - 0.5, atol=1e-6)
+
+
+def test_a_tape_past_the_limit_is_dropped_for_differences(monkeypatch):
+    monkeypatch.setattr(tape, "MOST_ENTRIES", 5000)
+    fun = lambda x: np.mean((np.ones((10**4, 1)) * x - TARGET) ** 2)
+    result = minimize(fun, [0.0, 0.0], method=auto)
+    assert_allclose(result.x, TARGET, atol=1e-6)
+    assert "a tape of more than 5,000 entries" in result.message
+
+
+@pytest.mark.parametrize(
+    ("changes", "method"),
+    [
+        (
+            dict(constraints=NonlinearConstraint(DISC.fun, -1, 1, keep_feasible=True)),
+            "feasible_directions",
+        ),
+        (dict(fun=lambda x: np.abs(x - TARGET).sum()), "quasidifferentiable"),
+        (dict(fun=lambda x: max(distance(x), x @ x)), "quasidifferentiable"),
+        (dict(fun=Norm1(lambda x: x - TARGET)), "quasidifferentiable"),
+        (dict(fun=lambda x: float(distance(x)), options={"noise": 1e-9}), "filter_frames"),
+        (dict(options={"trace": False}), "sqp"),
+    ],
+)
+def test_the_table_chooses(changes, method):
+    result = minimize(**dict(fun=distance, x0=[0.0, 0.0], method=auto) | changes)
+    assert (result.success, methods(result)) == (True, [method])
+
+
+def test_a_costly_black_box_gets_a_direct_search(monkeypatch):
+    monkeypatch.setattr(choice, "COSTLY", 0.0)
+    assert methods(minimize(lambda x: float(distance(x)), [0.0, 0.0], method=auto)) == [
+        "filter_frames"
+    ]
+
+
+def test_the_objective_is_not_traced_beyond_keep_feasible():
+    fun = lambda x: np.sqrt(1 - x @ x) ** 3 + distance(x) if x @ x <= 1 else 1 / 0
+    kept = NonlinearConstraint(DISC.fun, -1, 1, keep_feasible=True)
+    assert minimize(fun, [1.0, 0.0], method=auto, constraints=kept).success
+
+
+def test_a_stall_is_handed_over_within_one_budget():
+    calls = []
+    fun = lambda x: calls.append(0) or np.floor(10 * distance(x)) + 1e-3 * x[0]
+    result = minimize(fun, [3.0, 1.5], method=auto)
+    assert (result.success, result.nfev) == (True, len(calls))
+    assert result.fun == pytest.approx(1e-3 * (1 - 0.1**0.5), rel=1e-4)  # the lowest step's rim
+    limit = {"maxfev": result.nfev - 50}
+    assert minimize(fun, [3.0, 1.5], method=auto, options=limit).nfev <= limit["maxfev"]
+    assert methods(result) == ["sqp", "filter_frames"]
+    assert "hand over" in str(explain(result))
+
+
+@pytest.mark.parametrize("maxfev", [1, 2, 3, 4, 6])
+def test_tracing_keeps_to_maxfev(maxfev):
+    calls = []
+    result = minimize(
+        lambda x: calls.append(0) or banana(x), [-1.0, 1], method=auto, options={"maxfev": maxfev}
+    )
+    assert (result.status, len(calls) <= maxfev) == (Status.EVALUATION_LIMIT, True)
+
+
+def test_a_journal_replays_without_tracing_and_resumes_to_the_same_point(tmp_path):
+    calls, options = [], {"journal": tmp_path / "run"}
+    fun = lambda x: calls.append(0) or banana(x)
+    solve = lambda **more: minimize(fun, [-1.0, 1], method=auto, constraints=DISC, options=more)
+    whole = solve()
+    calls.clear()
+    solve(**options, maxiter=3)
+    calls.clear()
+    assert np.array_equal(solve(**options).x, whole.x)
+    calls.clear()
+    assert np.array_equal(solve(**options).x, whole.x)
+    assert not calls
+
+
+def test_workers_difference_the_opaque_function_beside_a_traced_one():
+    fun = lambda x: float(distance(x))
+    solve = lambda **options: minimize(
+        fun, [0.0, 0.0], method=auto, constraints=DISC, options=options
+    )
+    with ThreadPoolExecutor(2) as threads:
+        assert np.array_equal(solve(workers=threads.map).x, solve().x)
+    assert np.array_equal(solve(workers=2).x, solve().x)
