@@ -8,6 +8,7 @@ false. NOMAD needs the package PyNomadBBO, and claims success when its mesh has 
 
 import argparse
 import multiprocessing
+import resource
 import time
 import warnings
 from collections import Counter
@@ -70,29 +71,40 @@ def _nomad(call, budget, cutoff):
     return {"x": np.array(found["x_single_best"], float), "success": found["run_flag"] == 1}
 
 
-def _verdicts(task):
+def _child(pipe, problem, solver, form, cutoff):
     warnings.simplefilter("ignore")
-    k, *rest = task
-    return solve(PROBLEMS[k], *rest)[:2]
+    resource.setrlimit(resource.RLIMIT_CPU, (int(2 * cutoff) + 1,) * 2)  # NOMAD may overrun
+    pipe.send(solve(problem, solver, form, cutoff)[:2])
+
+
+def verdicts(*task):
+    """Run in a process of its own; one that crashes has neither solved nor claimed."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    (process := context.Process(target=_child, args=(sender, *task))).start()
+    sender.close()
+    try:
+        return receiver.recv()
+    except EOFError:
+        return False, False
+    finally:
+        process.join()
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="+")
-    parser.add_argument("--cutoff", type=float, default=60, help="CPU seconds for one run")
-    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--cutoff", type=float, default=10, help="CPU seconds for one run")
     arguments = parser.parse_args(argv)
     print("| Solver |", *(f"{form.title()}: solved, claimed, false |" for form in FORMS))
-    print("|---" * (1 + len(FORMS)) + "|")
-    with multiprocessing.get_context("fork").Pool(arguments.jobs) as pool:
-        for solver in arguments.solvers:
-            cells = []
-            for form in FORMS:
-                tasks = [(k, solver, form, arguments.cutoff) for k in range(len(PROBLEMS))]
-                count = Counter(pool.map(_verdicts, tasks, 1))
-                solved = count[True, True] + count[True, False]
-                cells.append(f"{solved}, {count[True, True]}, {count[False, True]} |")
-            print(f"| {solver} |", *cells, flush=True)
+    print("|---" * (1 + len(FORMS)) + "|", flush=True)
+    for solver in arguments.solvers:
+        cells = []
+        for form in FORMS:
+            count = Counter(verdicts(p, solver, form, arguments.cutoff) for p in PROBLEMS)
+            solved = count[True, True] + count[True, False]
+            cells.append(f"{solved}, {count[True, True]}, {count[False, True]} |")
+        print(f"| {solver} |", *cells, flush=True)
 
 
 if __name__ == "__main__":
