@@ -24,21 +24,23 @@ IMPORTS = "-c exit(__import__('importlinter.cli').cli.lint_imports(no_cache=True
 # Each task: the extra that it needs, and its commands.
 TASKS = {
     "example": ("", ["examples/swap_slsqp.py"]),
-    "test": ("[test]", ["-m pytest"]),
+    "test": ("[test]", ["-m pytest -n auto --maxprocesses 4"]),
     "lint": ("[lint]", ["-m ruff check", "-m ruff format --check", "-m mypy", IMPORTS]),
     "score": ("[conformance]", ["-m conformance"]),
-    "docs": ("[docs]", ["docs/reference.py", "-m mkdocs build --strict"]),
+    "docs": ("[docs]", ["-m mkdocs build --strict"]),
 }
 # Each: the names of the interpreters that will do, and what to install.
 VERSIONS = [
     (["python3.10"], ["numpy==1.24.0", "scipy==1.11.1", "cvxopt==1.3.0"]),
     (["python3.14", "python3.13", "python3.12"], ["numpy", "scipy", "cvxopt"]),
 ]
+CALLERS = ["openmdao", "control", "arch", "lmfit"]
+BY_VERSION = ["tests", "conformance/test_substitute.py", "conformance/test_mdao.py"]
 SOLVE = """
 import scipy_extra_methods as package
 from scipy.optimize import minimize
 names = "sqp interior_point feasible_directions pattern_search filter_frames quasidifferentiable"
-for name in names.split():
+for name in [*names.split(), "auto"]:
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     result = minimize(lambda x: x @ [3, 4], [0, 0], method=getattr(package, name), constraints=disc)
     assert result.success and abs(result.fun + 5) < 1e-6, name
@@ -53,7 +55,8 @@ def python_in(home: Path) -> Path:
 
 def run(python: Path | str, *arguments: str | Path, folder: Path | str = ROOT) -> None:
     """Run an interpreter, and exit with its status if it fails."""
-    if status := subprocess.call([python, *arguments], cwd=folder):
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # tests share the cores out
+    if status := subprocess.call([python, *arguments], cwd=folder, env=threads | dict(os.environ)):
         sys.exit(status)
 
 
@@ -74,15 +77,15 @@ def prepare(extra: str) -> None:
 
 
 def versions() -> None:
-    """Run the package's own tests at both ends of the range of versions."""
+    """Run the package's own tests, and its callers', at both ends of the range of versions."""
     for names, requirements in VERSIONS:
         python = next(filter(None, map(shutil.which, names)), None)
         if python is None:
             sys.exit(f"This needs {' or '.join(names)} on the PATH.")
         with tempfile.TemporaryDirectory() as folder:
             run(python, "-m", "venv", folder)
-            pip(Path(folder), *requirements, "pytest", "pandas", "joblib")
-            run(python_in(Path(folder)), "-m", "pytest", "-q", "tests", *sys.argv[2:])
+            pip(Path(folder), *requirements, *CALLERS, "pytest", "pandas", "joblib")
+            run(python_in(Path(folder)), "-m", "pytest", "-q", *(sys.argv[2:] or BY_VERSION))
 
 
 def installs() -> None:

@@ -1,15 +1,21 @@
 site_name: scipy_extra_methods
-theme: readthedocs
-exclude_docs: "*.py"
+theme: {name: readthedocs, hljs_languages: [python-repl]}
+extra_css: [extra.css]
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+markdown_extensions: [def_list, tables]
+validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
+  - tutorial.md
+  - choosing.md
   - moving.md
-  - promises.md
-  - stopping.md
-  - Methods: [sqp.md, interior_point.md, feasible_directions.md, quasidifferentiable.md, pattern_search.md, filter_frames.md]
-  - Reference: [options.md, statuses.md, results.md, limits.md]
-  - trouble.md
-  - expensive.md
-  - journal.md
+  - How to: [trouble.md, substitute.md, ask_tell.md, expensive.md]
+  - Examples: []  # docs/hooks.py fills this, and the API
+  - Methods: [sqp.md, feasible_directions.md, quasidifferentiable.md, pattern_search.md, filter_frames.md, interior_point.md, auto.md]
+  - API: []
+  - Reference: [options.md, results.md, statuses.md, stopping.md, promises.md, limits.md, journal.md, glossary.md, bibliography.md]
   - benchmarks.md
   - architecture.md

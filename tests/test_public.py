@@ -3,6 +3,8 @@
 import doctest
 import inspect
 import runpy
+import subprocess
+import sys
 from dataclasses import fields
 from pathlib import Path
 
@@ -100,11 +102,13 @@ def test_the_generated_pages_are_current():
         assert (ROOT / "docs" / file).read_text("utf-8") == page()
 
 
-@pytest.mark.parametrize(
-    "script",
-    sorted({*ROOT.glob("examples/*.py")} - {ROOT / "examples/on_a_cluster.py"}),
-    ids=lambda path: path.stem,
-)
-def test_an_example_script_ends_in_a_success(script, capsys):
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_script_ends_in_a_success(script, capsys, tmp_path):
+    if script.stem == "on_a_cluster":  # it starts processes, so it must be the main program
+        pytest.importorskip("distributed")
+        command = [sys.executable, script]
+        output = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout
+        assert b"successfully" in output
+        return
     assert runpy.run_path(str(script))["result"].success
     assert capsys.readouterr().out

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..arrays import Array, Indices, Mask
+from ..status import Status
 
 
 @dataclass(repr=False)
@@ -35,3 +36,8 @@ def details_of(result: Any, caller: str) -> Details:
     if not (isinstance(result, dict) and isinstance(result.get("details"), Details)):
         raise TypeError(f"{caller} needs the result of a run of one of this package's methods.")
     return result["details"]
+
+
+def ending_of(result: Any) -> Status:
+    """Return our own status, which `substitute` keeps beside scipy's."""
+    return Status(result.get("ending", result["status"]))

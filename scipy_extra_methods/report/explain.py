@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..status import Status
-from .details import Details, details_of
+from .details import Details, details_of, ending_of
 from .document import Document
 
 MOST_ROWS = 20
@@ -71,14 +71,14 @@ def explain(result: Any) -> Document:
             _choices(result),
             _findings(result),
             _actions(details),
-            NEXT_STEPS.get(_ending(result), GO_ON),
+            NEXT_STEPS.get(ending_of(result), GO_ON),
         ]
     )
 
 
 def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
     multipliers = result.state.multipliers
-    shadow_prices = multipliers is not None and _ending(result) is Status.CONVERGED
+    shadow_prices = multipliers is not None and ending_of(result) is Status.CONVERGED
     shown = details.c >= -ACTIVE * details.tolerance
     shown |= details.equality
     shown[details.conflict] = True
@@ -118,7 +118,7 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
     (lower, upper), x, state = details.bounds, result.x, result.state
     multipliers, shadow_prices = (
         np.zeros(x.size),
-        state.bound_multipliers is not None and _ending(result) is Status.CONVERGED,
+        state.bound_multipliers is not None and ending_of(result) is Status.CONVERGED,
     )
     if shadow_prices:
         multipliers[state.free] = state.bound_multipliers
@@ -149,11 +149,6 @@ def _actions(details: Details) -> list[list[str]]:
         for (diagnosis, action), at in counts.items()
     ]
     return [["nfev", "diagnosis", "action"], *rows] if rows else []
-
-
-def _ending(result: Any) -> Status:
-    """Return our own status, which `substitute` keeps beside scipy's."""
-    return Status(result.get("ending", result["status"]))
 
 
 def _choices(result: Any) -> str:

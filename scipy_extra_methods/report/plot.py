@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .details import details_of
+from .details import details_of, ending_of
 
 
 def plot(result: Any) -> Any:
@@ -40,7 +40,7 @@ def plot(result: Any) -> Any:
     trace, panels = np.reshape(details.trace, (-1, 4)), 3 + ("filter" in result)
     figure, grid = pyplot.subplots(1, panels, figsize=(3.4 * panels, 3.2), layout="constrained")
     figure.suptitle(
-        f"{result.method}: {result.status.name.lower().replace('_', ' ')}", parse_math=False
+        f"{result.method}: {ending_of(result).name.lower().replace('_', ' ')}", parse_math=False
     )
     labels = "objective", "largest violation", details.measured
     for axes, label, values in zip(grid, labels, trace.T[1:], strict=False):

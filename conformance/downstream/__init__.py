@@ -1,0 +1,1 @@
+"""Other packages' own tests, with our methods in the place of scipy's."""
