@@ -20,7 +20,7 @@ from .merit import Margins, negligible_violation
 from .sampler import Sampler
 from .search import LARGEST_RADIUS, M, ModelSearch
 
-FORCING = 1e-8  # times the size squared: the margins, in units of each function's variation
+FORCING = 1e-10  # times the size squared: the margins, in units of each function's variation
 EXPANSION = 2.0
 NEAR = 1e-3  # a poll conforms to the constraints within this distance, if the size is greater
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import EPS, TINY, all_finite, largest, norm_inf
 from ...problem.point import LinearizedPoint, Point
 from ..protocol import Request
+from ..subproblem import variation
 from . import noise, wall
 from .batch import companions
 from .merit import Merit, negligible_violation
@@ -20,6 +21,7 @@ M = TypeVar("M", bound=Merit)
 # Lengths are in the sampler's units.
 POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the ratio of actual to predicted reduction; EXACT is about 1
 BETTER = 1.15  # a Newton step on an exponential has a ratio of 1.26
+SMOOTH = 1e-10  # relative; a step that is predicted so well leaves no noise to look for
 LARGEST_RADIUS = 4.0
 SHORTEST_STEP = 0.1  # of the last poll
 MOST_CUTS = 6  # of a step that the models themselves reject
@@ -39,6 +41,7 @@ class ModelSearch(Generic[M]):
         self._steps = ModelSteps(sampler, merit)
         self._failures = self._polls_won = 0  # each in a row
         self._in_doubt = False  # the models have failed, and their points may be to blame
+        self._foreseen = False  # the last step came out as predicted, too nearly for any noise
         self.behind: Point | None = None  # where the last move, if it was a success, came from
         self._companion: Point | None = None  # the best other point of the last step's batch
 
@@ -62,6 +65,9 @@ class ModelSearch(Generic[M]):
             if step := self._propose(centre, floor):
                 trial, step = self._try(centre, step)
                 reduction = merit(centre) - merit(trial)
+                self._foreseen = abs(reduction - step.reduction) <= min(
+                    step.reduction / 2, SMOOTH * variation(self.estimate) + SMOOTH * abs(centre.f)
+                )
                 ratio, earlier, self.behind = reduction / step.reduction, self.behind, None
                 if self._adjust(ratio, step.length):
                     yield from self._look_for_noise(centre)
@@ -201,9 +207,8 @@ class ModelSearch(Generic[M]):
     def _look_for_noise(self, centre: Point) -> Generator[Request, None, bool]:
         """Have the noise measured if it is suspected; tell whether its level has changed."""
         oracle, before = self.sampler.oracle, self.sampler.oracle.context
-        if noise.is_due(self.sampler, centre) and (
-            request := noise.suspected(self.sampler, centre)
-        ):
+        due = noise.is_due(self.sampler, centre) and (self.sampler.is_noisy or not self._foreseen)
+        if due and (request := noise.suspected(self.sampler, centre)):
             yield request
         changed = oracle.context is not before and oracle.context.noise_differs(
             before, centre.outputs
