@@ -59,9 +59,12 @@ def test_a_large_model_goes_to_the_barrier_method_and_gives_a_gradient():
         (lambda x: float(x[0] - 1) ** 2 + (x[1] - 2) ** 2, "conversion to float"),
         (lambda x: math.pow(x[0] - 1, 2) + (x[1] - 2) ** 2, "conversion to float"),
         (lambda x: distance(np.asarray(x, dtype=float)), "conversion to a plain array"),
-        (lambda x: ((pd.Series(x) - TARGET) ** 2).sum(), "pandas"),
+        (lambda x: ((pd.Series(x) - TARGET) ** 2).sum(), "pandas's __init__"),
         (lambda x: ((x - pd.Series(TARGET)) ** 2).sum(), "Series"),
-        (lambda x: distance(solve_ivp(lambda t, y: 0 * y, (0, 1), x).y[:, -1]), "scipy"),
+        (
+            lambda x: distance(solve_ivp(lambda t, y: 0 * y, (0, 1), x).y[:, -1]),
+            "scipy's solve_ivp",
+        ),
         (lambda x: distance(x) + 0 * np.floor(x[0]), "floor"),
         (lambda x: distance(np.fft.irfft(np.fft.rfft(x))), "rfft"),
     ],
@@ -191,6 +194,39 @@ def test_a_tape_past_the_limit_is_dropped_for_differences(monkeypatch):
 def test_the_table_chooses(changes, method):
     result = minimize(**dict(fun=distance, x0=[0.0, 0.0], method=auto) | changes)
     assert (result.success, methods(result)) == (True, [method])
+
+
+@pytest.mark.parametrize("stable", [False, True])
+def test_safeguards_in_a_smooth_likelihood_do_not_call_for_the_method_for_kinks(stable):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(500, 10))
+    y = design.sum(axis=1) + rng.logistic(size=500) > 0
+
+    def fun(b):
+        if stable:
+            return np.sum(np.maximum(z := design @ b, 0) - y * z + np.log1p(np.exp(-abs(z))))
+        p = np.clip(1 / (1 + np.exp(-design @ b)), 1e-12, 1 - 1e-12)
+        return -np.sum(np.log(np.where(y, p, 1 - p)))
+
+    result = minimize(fun, np.zeros(10), method=auto)
+    assert (result.success, methods(result), result.nfev < 40) == (True, ["sqp"], True)
+    assert result.fun == pytest.approx(minimize(fun, np.zeros(10)).fun)
+
+
+def test_smooth_steps_hand_over_where_tangled_kinks_bind():
+    t = np.linspace(0, 1, 15)
+    fun = lambda x: np.clip(np.abs(x[0] + x[1] * t - (1 + 2 * t + 9 * (t == 0.5))), 0, 5).sum()
+    result = minimize(fun, [0.5, 1.0], method=auto)
+    assert (result.success, methods(result)[-1]) == (True, "quasidifferentiable")
+    assert_allclose(result.x, [1, 2], atol=1e-8)
+
+
+def test_a_mask_that_turns_on_a_bound_is_differenced_there():
+    fun = lambda p: (p[p > 0] * np.log(p[p > 0])).sum()
+    whole = {"type": "eq", "fun": lambda p: p.sum() - 1}
+    result = minimize(fun, [1.0, 0, 0], method=auto, bounds=[(0, 1)], constraints=whole)
+    assert (result.success, result.structure["fun"]) == (True, "branched")
+    assert_allclose(result.x, 1 / 3, atol=1e-6)
 
 
 def test_a_costly_black_box_gets_a_direct_search(monkeypatch):

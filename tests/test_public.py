@@ -112,3 +112,8 @@ def test_an_example_script_ends_in_a_success(script, capsys, tmp_path):
         return
     assert runpy.run_path(str(script))["result"].success
     assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("changes", [dict(jac=lambda x: 2 * x), dict(bounds=[(1, 1)])])
+def test_a_result_can_be_printed(method, changes):
+    assert "success: True" in str(minimize(lambda x: x @ x, [1.0], method=method, **changes))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, clipped
 from ..evaluation.calls import Call, Data
@@ -23,8 +24,12 @@ from ..tracing.tape import Tape, Untraceable
 # Tapes are written this far from the point, relatively. There no two values are equal by chance,
 # and agreement at both points checks a directional derivative.
 ASIDE = 1e-7
+DENSEST = 10**7  # entries of a Jacobian that is differenced at one point
 AGREEMENT = 100.0  # times the bound on the rounding error
-DISAGREES = "its values differ from its tape's, as with randomness or a state between calls"
+DISAGREES = (
+    "its values differ from its tape's, as with randomness, a state between calls, or a test of "
+    "the argument's type"
+)
 
 
 class Finding(NamedTuple):
@@ -34,7 +39,8 @@ class Finding(NamedTuple):
     kinked: bool = False
     branched: bool = False
     has_hessian: bool = False
-    stores: bool = False  # into plain arrays, from where the pieces of kinks cannot be followed
+    pieces: bool = False  # those of its kinks can be followed
+    tangled: bool = False  # many kinks are nested or concave, as safeguards of smooth code are
 
 
 class TapeFailed(Stop):
@@ -85,20 +91,24 @@ class Taped:
 
     def _jacobian(self, x: Array, *args: Any) -> Matrix:
         with np.errstate(all="ignore"):
-            graph = self._move(x, patient=True)
+            if (graph := self._move(x, patient=True)) is None:  # NaN has this point differenced
+                return np.full((self._size, x.size), np.nan)
             self._at, matrix = x.tobytes(), self._chain.jacobian(graph.partials())
         return matrix if self._size == matrix.shape[0] else rows_of(matrix, np.arange(self._size))
 
     def _hessian(self, x: Array, *weights: Any) -> Matrix:
         if x.tobytes() != self._at:
             self._jacobian(x)
+        if x.tobytes() != self._at:
+            return sparse.csr_array((x.size, x.size))
         with np.errstate(all="ignore"):
             return self._chain.hessian(weights[0] if self._k else np.ones(1))
 
-    def _move(self, x: Array, patient: bool) -> Graph:
+    def _move(self, x: Array, patient: bool) -> Graph | None:
         """Replay the tape at x, and write it again if a branch has turned.
 
-        If `patient`, a disagreement is blamed once on a branch that has no guard.
+        If `patient`, a disagreement is blamed once on a branch that has no guard. None means
+        that x lies on the edge of a branch, where no tape holds on both sides.
         """
         places = [x] if self._stays else [aside(self._model, x), x]
         while True:
@@ -108,6 +118,8 @@ class Taped:
                 if not np.count_nonzero(larger < smaller):
                     if self._agrees(graph, x, outputs[: self._size]):
                         return graph
+                    if np.count_nonzero(larger == smaller) and self._size * x.size <= DENSEST:
+                        return None
                     if not (patient and self._branched):
                         break
                     patient = False
@@ -135,7 +147,7 @@ class Taped:
         return not (np.isnan(errors) | (errors > allowed)).any()
 
     def _trace(self, x: Array) -> Data:
-        tape, self._graph, found = Tape(), None, np.zeros(4)
+        tape, self._graph, found = Tape(), None, np.zeros(3)
         outputs = record(self._function, x, tape)
         reason = tape.hidden or tape.external
         if outputs is not None and not reason:
@@ -145,7 +157,7 @@ class Taped:
                     graph = Graph(tape, tape.inputs, np.concatenate([outputs, *sides]))
                     self._chain, self._graph = ChainRule(graph), graph
                 self._size, self._left, self._branched = outputs.size, tape.left, tape.branched
-                found[:] = tape.kinked, bool(tape.guards), self._chain.has_hessian, bool(tape.left)
+                found[:] = tape.kinked, bool(tape.guards), self._chain.has_hessian
             except Untraceable as error:
                 reason = str(error)
         return {"reason": as_data(reason), "found": found}

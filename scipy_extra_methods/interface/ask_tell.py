@@ -139,7 +139,7 @@ class AskTell:
             elif not np.array_equal(earlier, table[k], equal_nan=True):
                 raise ValueError(
                     f"points[{k}] was already told with the values {earlier}, and now with "
-                    f"{table[k]}. Tell each point once; average any repeats first."
+                    f"{table[k]}. Tell each point once, with all its digits."
                 )
         for key, k in new.items():
             if self._journal is not None:

@@ -12,6 +12,7 @@ from ..problem.model import Model
 from ..run.monitor import Monitor
 from ..run.stages import AutoSettings, Stages
 from ..run.state import Run
+from ..run.survey import UNTRACED
 from .method import Method
 from .result import result_of
 
@@ -33,7 +34,8 @@ Returns
 scipy.optimize.OptimizeResult
     With the fields of the method that ended the run, and three more. ``chosen`` lists each method
     that ran, with the reason. For each function, ``structure`` says whether it is ``"smooth"``,
-    ``"branched"``, ``"kinked"`` or ``"opaque"``, and ``derivatives`` where they came from.
+    ``"branched"``, ``"kinked"``, ``"opaque"`` or, having a ``jac``, ``"untraced"``; and
+    ``derivatives`` says where those came from.
 
 Examples
 --------
@@ -71,6 +73,7 @@ class Auto(Method):
             run.remarks += [
                 f"{model.functions[k].name} was treated as opaque: {why}."
                 for k, why in stages.survey.opaque.items()
+                if why != UNTRACED
             ]
         result = result_of(run, monitor, stop, self.__name__, self._as_trust_constr)
         chosen = [(choice.method, choice.reason) for choice in stages.chosen]
@@ -79,11 +82,12 @@ class Auto(Method):
 
 
 def _findings(stages: Stages, run: Run) -> tuple[dict[str, str], dict[str, str]]:
-    """Return the structure of each function without a `jac`, and the source of each derivative."""
+    """Return the structure of each function, and the source of its derivatives."""
     survey, structure, derivatives = stages.survey, {}, {}
     by_pieces = run.oracle.tracer.structure() if run.asked.capabilities.kinks else {}
     for k, function in enumerate(survey.model.functions):
         name, found = function.name, survey.findings.get(k)
+        structure[name] = "untraced"
         if found is not None:
             shape = "kinked" if found.kinked else "branched" if found.branched else "smooth"
             declared = found.kinked and k not in survey.tapes

@@ -152,7 +152,8 @@ def _remarks(run: Run) -> list[str]:
 def _own_fields(run: Run) -> dict[str, Any]:
     """Return what tracing has found, and a filter if the history is kept."""
     if run.asked.capabilities.kinks:
-        return {"structure": run.oracle.tracer.structure()}
+        # scipy cannot print a result that holds an empty dict.
+        return {"structure": run.oracle.tracer.structure() or {"fun": "untraced"}}
     if not (run.settings.history and isinstance(run.latest, Poll) and run.latest.filter):
         return {}
     points = sorted(run.latest.filter, key=lambda point: -point.f)

@@ -25,6 +25,7 @@ class Facts:
     rows: int
     keep_feasible: bool  # a nonlinear row is marked so
     kinked: bool  # and their pieces can be followed
+    tangled: bool  # many kinks are nested or concave
     opaque: bool  # some function must be differenced
     hessians: bool  # every function has one, traced or given
     sparse: bool  # every function has a Jacobian, and the problem is large enough to keep them so
@@ -40,6 +41,11 @@ class Choice(NamedTuple):
     applies: Callable[[Facts], object]
 
 
+def takes_kinks(facts: Facts) -> bool:
+    """Tell whether `quasidifferentiable` could follow the kinks."""
+    return facts.kinked and facts.variables * (facts.variables + facts.rows) <= DENSE
+
+
 def _black_box(facts: Facts) -> bool:
     return facts.opaque and facts.variables <= FEW
 
@@ -52,9 +58,9 @@ CHOICES = (
         lambda f: f.keep_feasible,
     ),
     Choice(
-        f"Kinks can be followed, and there are at most {DENSE:,} entries in dense matrices",
+        "There are kinks, few of them nested or concave, and dense matrices fit",
         "quasidifferentiable",
-        lambda f: f.kinked and f.variables * (f.variables + f.rows) <= DENSE,
+        lambda f: takes_kinks(f) and not f.tangled,
     ),
     Choice(
         f"An opaque model of at most {FEW} variables has a given `noise`, or takes over a second",
@@ -67,6 +73,9 @@ CHOICES = (
         lambda f: (f.hessians or f.sparse) and f.variables + f.rows > MANY,
     ),
     Choice("No row above applies, or those methods have stalled", "sqp", lambda f: True),
+    Choice(
+        "Smooth steps have met a kink, and dense matrices fit", "quasidifferentiable", takes_kinks
+    ),
     Choice(
         f"Differences have stalled on an opaque model of at most {FEW} variables",
         "filter_frames",

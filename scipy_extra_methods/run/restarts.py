@@ -10,6 +10,7 @@ from ..methods.bundle import bundle_fits
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
 from ..problem.point import LinearizedPoint, Point
+from ..status import Status, Stop
 from ..termination.divergence import DIVERGED, OUTGROWN
 from ..termination.evidence import Evidence
 from ..termination.feasibility import may_follow
@@ -144,6 +145,8 @@ def without_models(run: Run, evidence: Evidence) -> Outcome:
 def hand_over(run: Run, evidence: Evidence) -> Outcome:
     """Go on with the method for kinks that cannot be seen."""
     point, rows = evidence.point, run.problem.rows
+    if run.stops_at_kinks:
+        return Stop(Status.NO_PROGRESS)
     if run.algorithm.nonsmooth is None or not bundle_fits(
         point.x.size, rows.count - rows.linear_count
     ):

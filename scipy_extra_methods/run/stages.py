@@ -15,11 +15,13 @@ from ..problem.warm import WarmStart
 from ..settings import FLAG, GradientSettings, Settings, option
 from ..status import Status, Stop
 from . import survey as surveying
-from .choice import ALGORITHMS, Choice, Facts, next_choice
+from .choice import ALGORITHMS, Choice, Facts, next_choice, takes_kinks
 from .driver import drive
 from .monitor import Monitor
 from .start import open_run
 from .state import Run
+
+SMOOTH = ("sqp", "interior_point")  # if one stalls among kinks, so would the other
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Stages:
         while True:
             assert choice is not None
             run = self._opened(choice, last and last[0], stale)
-            monitor = watch(run)
+            untried = "quasidifferentiable" not in {*stalled, choice.method}
+            run.stops_at_kinks, monitor = untried and takes_kinks(self._facts()), watch(run)
             if last:
                 monitor.follow(last[1])
             stop = drive(run, monitor)
@@ -57,7 +60,7 @@ class Stages:
             if isinstance(stop, TapeFailed):
                 self.survey.findings[stop.k] = Finding(stop.reason)
             elif self._is_stall(run, stop):
-                stalled.add(choice.method)
+                stalled |= {choice.method, *(SMOOTH if run.stops_at_kinks else ())}
             else:
                 return run, monitor, stop
             if (choice := next_choice(self._facts(), stalled)) is None:
@@ -99,7 +102,8 @@ class Stages:
             variables=self._n,
             rows=rows.count,
             keep_feasible=bool(np.count_nonzero(rows.marked & ~rows.linear)),
-            kinked=bool(kinked) and not any(found.stores for found in kinked),
+            kinked=bool(kinked) and all(found.pieces for found in kinked),
+            tangled=any(found.tangled for found in kinked),
             opaque=bool(survey.opaque),
             hessians=all(function.has_hessian for function in functions),
             sparse=not survey.opaque and self._n**2 > SMALL,

@@ -55,6 +55,7 @@ class Run:
         self.oracle, self.problem, self.settings, self.x0 = oracle, oracle.problem, settings, x0
         self.asked = self.algorithm = algorithm  # the latter changes in a hand-over
         self.suspected_at: Point | None = None  # where one was made with no sign of a kink
+        self.stops_at_kinks = False  # another method is waiting, which sees their pieces
         self.began, self.nit = time.perf_counter(), 0
         self.point: Point | None = None  # the latest iterate
         self.latest: Progress | None = None

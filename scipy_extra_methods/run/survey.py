@@ -2,8 +2,10 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, clipped
 from ..derivatives.taped import Finding, Taped, aside
@@ -12,7 +14,11 @@ from ..evaluation.evaluator import Evaluator
 from ..problem.model import Function, Model
 from ..problem.rows import Guard, Rows
 from ..problem.semi_infinite import CellMaxima
+from ..tracing.calls import TracedCall
 from ..tracing.terms import Term
+
+MOST_AWKWARD = 10  # nested or concave kinks; the choices among their pieces grow exponentially
+UNTRACED = "it was not traced"
 
 
 @dataclass
@@ -49,7 +55,7 @@ def begun(model: Model, evaluator: Evaluator) -> Survey:
     """Call the constraints at the start, and know nothing yet."""
     rows = evaluator.begin(_start(model))
     unseen = [k for k, function in enumerate(model.functions) if function.jac is None]
-    return Survey(model, rows, dict.fromkeys(unseen, Finding("it was not traced")), {})
+    return Survey(model, rows, dict.fromkeys(unseen, Finding(UNTRACED)), {})
 
 
 def trace(survey: Survey, evaluator: Evaluator, enabled: bool) -> None:
@@ -71,12 +77,26 @@ def trace(survey: Survey, evaluator: Evaluator, enabled: bool) -> None:
             survey.findings[k] = survey.tapes[k].survey(x)
     for k, taped in survey.tapes.items():
         if not (found := survey.findings[k]).opaque:
-            survey.findings[k] = found._replace(opaque=taped.doubt([beside, x]))
+            survey.findings[k] = found = found._replace(opaque=taped.doubt([beside, x]))
+        if found.kinked and not found.opaque and guard is None:
+            survey.findings[k] = found._replace(**_of_kinks(evaluator, k, beside))
+
+
+def _of_kinks(evaluator: Evaluator, k: int, x: Array) -> dict[str, Any]:
+    """Tell whether the pieces of a function's kinks can be followed, and how they combine."""
+    function = evaluator.functions[k]
+    data = evaluator.gateway.one(Call(f"kinks of {function.name}", TracedCall(function), (k,)), x)
+    if "tangents" not in data or data["escaped"]:
+        return {}
+    effects, count = sparse.coo_array(data["tangents"]), data["values"].size
+    awkward = (effects.data < 0) if k == 0 else np.zeros(effects.nnz, bool)
+    awkward |= (effects.row >= count) & (effects.data != 0)
+    return {"pieces": True, "tangled": np.unique(effects.col[awkward]).size > MOST_AWKWARD}
 
 
 def _without_tracing(function: Function, enabled: bool) -> Finding | None:
     if isinstance(function.fun, Term):
-        return Finding("its kinks are declared", kinked=True)
+        return Finding("its kinks are declared", kinked=True, pieces=True)
     if isinstance(function.fun, CellMaxima):
         return Finding("it is semi-infinite")
     return None if enabled else Finding("tracing is off")

@@ -37,6 +37,18 @@ def differences(a: Any, n: int = 1, axis: int = -1) -> Any:
     return np.moveaxis(a, -1, axis)
 
 
+def slopes(f: Any, step: Any = 1.0) -> Any:
+    """Trace `numpy.gradient` on an even grid of one dimension."""
+    if np.ndim(f) != 1 or np.ndim(step):
+        return NotImplemented
+    return np.concatenate((f[1:2] - f[:1], (f[2:] - f[:-2]) / 2, f[-1:] - f[-2:-1])) / step
+
+
+def spaced(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    """Trace `numpy.linspace`."""
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), stop - start)
+
+
 def cumulated(a: Any, axis: Any = None) -> Any:
     """Trace `numpy.cumsum`, with each sum made of the one before."""
     tape, axis, terms = a.tape, axis or 0, np.ravel(a.nodes) if axis is None else a.nodes
@@ -187,6 +199,8 @@ RULES: dict[Any, Any] = {
     np.std: lambda *args, **kwargs: np.sqrt(variance(*args, **kwargs)),
     np.prod: multiplied_out,
     np.diff: differences,
+    np.gradient: slopes,
+    np.linspace: spaced,
     np.cumsum: cumulated,
     np.bincount: counted,
     np.matmul: product,

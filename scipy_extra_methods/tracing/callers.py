@@ -27,6 +27,14 @@ def instruction(frame: FrameType) -> str:
     return dis.opname[frame.f_code.co_code[frame.f_lasti]]
 
 
+def entry_point() -> str:
+    """Return the name of the library's function that the user's code has called."""
+    frame, user = sys._getframe(1), caller(LIBRARIES)
+    while frame.f_back not in (user, None):
+        frame = frame.f_back
+    return frame.f_code.co_name
+
+
 def place() -> str:
     """Return the file and line of the user's code that is running."""
     frame = caller(LIBRARIES)

@@ -117,6 +117,10 @@ def _moved(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if kwargs.get("dtype") is not None and np.dtype(kwargs["dtype"]) != float:
         return None
     named = {key: item for key, item in kwargs.items() if key != "dtype"}
+    if function in (np.array, np.asarray, np.asanyarray) and len(args) == 1:  # with like=x
+        return np.array(nodes_of(tape, args[0]))
+    if function in (np.zeros, np.empty, np.ones) and len(args) == 1:
+        return np.full(args[0], ONE if function is np.ones else ZERO)
     if function in FILLED or function is np.full_like:
         filler = FILLED[function] if function in FILLED else nodes_of(tape, args[1])
         return (

@@ -1,6 +1,7 @@
 """Calling a function with a traced x."""
 
 import sys
+import textwrap
 
 import numpy as np
 
@@ -23,11 +24,8 @@ def record(function: Function, x: Array, tape: Tape) -> Indices | None:
     except Declared as error:
         raise error.args[0] from None
     except Exception as error:  # the tracing is to blame, or a piece that is not taken is undefined
-        what = (
-            str(error)
-            if isinstance(error, Untraceable)
-            else f"{type(error).__name__} ({error!s:.80})"
-        )
+        what = textwrap.shorten(str(error), 120, placeholder=" ...")
+        what = what if isinstance(error, Untraceable) else f"{type(error).__name__} ({what})"
         tape.hidden = tape.hidden or f"{what} at {place_of(error.__traceback__)}"
     finally:
         if sys.getrefcount(tape) > references:  # the function has kept traced values

@@ -4,6 +4,7 @@ A traced array holds only the numbers of its nodes. NumPy's own indexing then gi
 alias as the user expects, and any function that merely moves entries can be applied to the numbers.
 """
 
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin as Operators
 
 from ..arrays import Array, Indices
-from .callers import caller, instruction, module_of
+from .callers import caller, entry_point, instruction, module_of
 from .operations import KINDS
 from .tape import LINEAR, ONE, ZERO, Tape, Untraceable
 
@@ -57,9 +58,11 @@ class TracedValue(Operators):
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "ndim", "size"):
             return getattr(np.asarray(self.nodes), name)
-        if name in ("dtype", "T", "real", "flat"):
-            moved: Any = {"T": np.transpose, "real": np.real, "flat": np.ravel}.get(name)
-            return np.dtype(float) if moved is None else moved(self)
+        if name in ("T", "real", "flat"):
+            moved: Any = {"T": np.transpose, "real": np.real, "flat": np.ravel}[name]
+            return moved(self)
+        if name == "dtype":  # NumPy would convert a scalar that had one, as in the mean of a list
+            raise AttributeError(name)
         if name in ("reshape", "transpose", "flatten", "copy", "swapaxes"):
             method = getattr(np.asarray(self.nodes), name)
             return lambda *args, **kwargs: on(self.tape, method(*args, **kwargs))
@@ -155,8 +158,13 @@ class Traced(TracedValue):
     )
 
 
+numbers.Real.register(Traced)  # for `numpy.isscalar`
+
+
 class TracedArray(TracedValue):
     """An array."""
+
+    dtype = np.dtype(float)
 
     def __init__(self, tape: Tape, nodes: Indices) -> None:
         self.tape, self.nodes = tape, nodes
@@ -184,7 +192,7 @@ class TracedArray(TracedValue):
         if module.startswith("scipy.sparse") and "linalg" not in module and dtype is None:
             return np.empty((), object)  # then a sparse product leaves the work to `__rmatmul__`
         if (library := module.partition(".")[0]) in ("scipy", "pandas"):
-            tape.note("hidden", library)
+            tape.note("hidden", f"{library}'s {entry_point()}")
         elif instruction(frame).startswith("STORE_") and dtype != np.dtype(object):
             tape.store(self.nodes, "assignment into a plain array")
         elif tape.objects and (dtype is None or np.dtype(dtype) == object):

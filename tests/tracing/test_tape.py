@@ -80,6 +80,8 @@ STATEMENTS = [
     lambda a, b: b * np.linalg.slogdet(MATRIX + np.diag(a) / 4)[1] + np.cumprod(a),
     lambda a, b: np.polyval(a[:3], b) + np.append(np.cross(a[:3], b[3:]), a[3:]),
     lambda a, b: np.asarray(a) * np.average(b, weights=INDEX) + sum(v * v for v in b.tolist()),
+    lambda a, b: np.gradient(a, 2 + b[0]) * np.linspace(a[0], b[1], N) + np.mean([a[0], b[0], 1]),
+    lambda a, b: np.linalg.det(np.array([[a[0], 1], [b[0], a[1]]], like=a)) + np.ones(N, like=a),
     lambda a, b: special.expit(a) * special.erf(b) + special.xlog1py(a, b * b) + np.radians(a),
 ]
 
