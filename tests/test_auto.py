@@ -285,3 +285,14 @@ def test_workers_difference_the_opaque_function_beside_a_traced_one():
     with ThreadPoolExecutor(2) as threads:
         assert np.array_equal(solve(workers=threads.map).x, solve().x)
     assert np.array_equal(solve(workers=2).x, solve().x)
+
+
+def test_the_square_of_a_rounding_error_is_no_disagreement():
+    weights = np.linspace(0.1, 7, 50)
+    squares = lambda x: (
+        (0.1 * (weights * x[0]) + 0.2 * (weights * x[0]) - 0.3 * weights * x[1]) ** 2
+    )
+    result = minimize(
+        distance, [1.0, 1.0], method=auto, constraints=NonlinearConstraint(squares, -1, 9)
+    )
+    assert result.structure["constraints"] == "smooth"

@@ -69,6 +69,13 @@ class Outcome(NamedTuple):
     runs: int
 
 
+def _violation(value, limit):
+    lower, upper = (
+        limit[side] if limit["equals"] is None else limit["equals"] for side in ("lower", "upper")
+    )
+    return value - np.clip(value, lower, upper)
+
+
 def drive(build, method, derivatives):
     """Optimise a model, through the driver's SLSQP set-up or, without derivatives, COBYLA's."""
     problem = om.Problem()
@@ -79,6 +86,7 @@ def drive(build, method, derivatives):
     problem.setup()
     with substitute(SLSQP=method, COBYLA=method):
         success = problem.run_driver().success
-    violations = driver.get_constraint_values(viol=True).values()
+    values, limits = driver.get_constraint_values(), problem.model.get_constraints()
+    violations = [_violation(values[name], limit) for name, limit in limits.items()]
     error = abs(problem.get_val("f").item() / MODELS[build] - 1)
     return Outcome(success, error, max(np.abs(v).max() for v in violations), driver.iter_count)

@@ -143,7 +143,7 @@ class Taped:
         errors = np.where(np.isfinite(values), np.abs(outputs - values), 0.0)
         if (errors <= 1e-14 * np.abs(values)).all():
             return True
-        allowed = AGREEMENT * graph.rounding(graph.partials())[: outputs.size]
+        allowed = AGREEMENT * graph.rounding()[: outputs.size]
         return not (np.isnan(errors) | (errors > allowed)).any()
 
     def _trace(self, x: Array) -> Data:

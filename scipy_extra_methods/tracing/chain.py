@@ -11,9 +11,9 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..compressed import CSR, csr, row_numbers, some_rows, with_entries
-from ..matrices import Matrix
+from ..matrices import SMALL, Matrix
 from .graph import Graph
-from .sweeps import swept
+from .sweeps import Sweep
 from .tape import Untraceable
 
 MOST_GRADIENT_ENTRIES = 2 * 10**7  # of G, or of the edges between its entries
@@ -30,7 +30,7 @@ class ChainRule:
         self._graph, size, n = graph, graph.values.size, graph.n
         self._moving = moving = graph.varies[graph.columns].nonzero()[0]
         self._rows, self._columns = graph.rows[moving], graph.columns[moving]
-        self._back = self._columns[::-1].copy(), self._rows[::-1].copy()
+        self._by_nodes = Sweep(self._rows, self._columns, graph.cuts)
         self._terms, sides = [], [np.empty((2, 0), int)]
         for group in graph.groups:
             for (i, j), second in zip(PAIRS[len(group.edges)], group.operation.second, strict=True):
@@ -40,7 +40,8 @@ class ChainRule:
                     sides.append(np.array((at[i], at[j])))
         self._left, self._right = np.hstack(sides)
         self._pattern: CSR | None = None
-        cheap = moving.size * n + self._left.size * n * n / BLAS_GAIN <= CHEAP
+        work = (size + moving.size) * n + self._left.size * n * n / BLAS_GAIN
+        cheap = work <= CHEAP and n * n <= SMALL  # a large dense matrix would slow the method
         fits, depth = size * n <= MOST_GRADIENT_ENTRIES, int(graph.levels.max(initial=0))
         if not (fits and cheap) and depth <= (SHALLOW if fits else DEEPEST):
             self._pattern = self._sparsity()
@@ -51,21 +52,20 @@ class ChainRule:
 
     def jacobian(self, partials: Array) -> Matrix:
         """Return the Jacobian, from the derivatives along the graph's edges."""
-        graph, n, self._partials = self._graph, self._graph.n, partials[self._moving]
+        graph, n, partials = self._graph, self._graph.n, partials[self._moving]
+        self._by_nodes.weigh(partials)
         if self._pattern is None:
-            self._gradients = np.eye(graph.values.size, n)
-            return swept(self._rows, self._columns, self._partials, self._gradients)[graph.outputs]
-        self._gradients = np.zeros(self._pattern.nnz)
-        self._gradients[:n] = 1
-        swept(self._targets, self._sources, self._partials[self._edges], self._gradients)
+            self._gradients = self._by_nodes.forward(np.eye(graph.values.size, n))
+            return self._gradients[graph.outputs]
+        self._by_entries.weigh(partials[self._edges])
+        self._gradients = self._by_entries.forward(np.pad(np.ones(n), (0, self._pattern.nnz - n)))
         return self._filled(self._of_outputs)
 
     def hessian(self, weights: Array) -> Matrix:
         """Return a matrix whose symmetric part is the Hessian at the last Jacobian's point."""
         graph, n = self._graph, self._graph.n
         outputs = graph.outputs[: weights.size]
-        adjoints = np.bincount(outputs, weights, graph.values.size)
-        swept(*self._back, self._partials[::-1].copy(), adjoints)
+        adjoints = self._by_nodes.backward(np.bincount(outputs, weights, graph.values.size))
         parts = [
             count * adjoints[at[-1]] * second(*(graph.values[nodes] for nodes in at))
             for second, at, count in self._terms
@@ -90,11 +90,10 @@ class ChainRule:
     def _sparsity(self) -> CSR | None:
         """Return the pattern of G, a level at a time; None if it is too large."""
         graph, n, work = self._graph, self._graph.n, 0
-        cuts = np.flatnonzero(np.diff(graph.levels, append=-1)) + 1
         starts = self._rows.searchsorted(np.arange(graph.values.size + 1))
         constants = np.count_nonzero(graph.levels == 1)
         pointers, columns = np.append(np.arange(n + 1), np.full(constants, n)), np.arange(n)
-        for end in cuts[cuts > n + constants].tolist():
+        for end in graph.cuts[graph.cuts > n + constants].tolist():
             first = pointers.size - 1
             sources = self._columns[starts[first] : starts[end]]
             if (work := work + int(np.diff(pointers)[sources].sum())) > MOST_GRADIENT_ENTRIES:
@@ -111,9 +110,13 @@ class ChainRule:
     def _expand(self, pattern: CSR) -> None:
         """Make an edge between entries of G for each edge and each entry in its column's row."""
         sources, n = some_rows(pattern, self._columns), self._graph.n
-        self._edges, self._sources = row_numbers(sources), sources.data
-        keys = row_numbers(pattern) * n + pattern.indices
-        self._targets = keys.searchsorted(self._rows[self._edges] * n + sources.indices)
+        edges, keys = row_numbers(sources), row_numbers(pattern) * n + pattern.indices
+        targets = keys.searchsorted(self._rows[edges] * n + sources.indices)
+        order = np.argsort(targets, kind="stable")
+        self._by_entries = Sweep(
+            targets[order], sources.data[order], pattern.indptr[self._graph.cuts]
+        )
+        self._edges = edges[order]
         self._of_outputs = some_rows(pattern, self._graph.outputs)
         left, self._of_right = some_rows(pattern, self._left), some_rows(pattern, self._right)
         self._of_left = sparse.csr_array(left.T)

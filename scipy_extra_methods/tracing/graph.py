@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import EPS, Array, Indices
 from .operations import OPERATIONS, Operation
-from .sweeps import swept
+from .sweeps import Sweep, reached
 from .tape import CONSTANT, LINEAR, Block, Tape
 
 
@@ -24,10 +24,8 @@ class Graph:
     """The map from some nodes to others. The inputs come first, and then the constants."""
 
     def __init__(self, tape: Tape, inputs: Indices, outputs: Indices) -> None:
-        kinds, ends = tape.kinds[: tape.size].copy(), np.zeros(tape.size)
-        rows, columns, weights = _edges(tape)
-        ends[inputs] = 1
-        varies = swept(rows, columns, np.ones(rows.size), ends) > 0
+        kinds, (rows, columns, weights) = tape.kinds[: tape.size].copy(), _edges(tape)
+        varies = reached(tape.size, columns, rows, inputs)
         kinds[~varies] = CONSTANT
         edges = _simplified(kinds, outputs, _some(Block(rows, columns, weights), varies[rows]))
         kept = np.zeros(tape.size, bool)
@@ -45,25 +43,25 @@ class Graph:
         self.starts = self.rows.searchsorted(np.arange(order.size + 1))
         self.levels, kinds = levels[order], kinds[order]
         self.groups = [self._group(kind, kinds) for kind in np.unique(kinds[kinds > LINEAR])]
-        self._kinds = kinds
+        self._kinds, self.cuts = kinds, np.flatnonzero(np.diff(self.levels, prepend=-1, append=-1))
         self._steps: list[tuple[Any, tuple[Any, ...]]] | None = None
 
     def evaluate(self, x: Array) -> Array:
         """Move every node to another value of the inputs, and return the outputs."""
         values, self._steps = self.values, self._steps or self._schedule()
-        values[self._kinds == LINEAR], values[: self.n] = 0.0, x
+        values[: self.n] = x
         for ufunc, step in self._steps:
             if ufunc is None:
-                swept(*step)
+                np.add.reduceat(step[1] * values[step[2]], step[3], out=step[0])
             elif len(step) == 2:
                 ufunc(values[step[1]], out=step[0])
             else:
                 ufunc(values[step[1]], values[step[2]], out=step[0])
         return values[self.outputs]
 
-    def partials(self) -> Array:
-        """Return the derivative along each edge."""
-        partials, values = self._weights.copy(), self.values
+    def partials(self, values: Array | None = None) -> Array:
+        """Return the derivative along each edge, at the nodes' present values or at others."""
+        partials, values = self._weights.copy(), self.values if values is None else values
         for operation, nodes, edges, arguments, varies in self.groups:
             at = [*(values[argument] for argument in arguments), values[nodes]]
             for derivative, places, moves in zip(operation.first, edges, varies, strict=True):
@@ -71,10 +69,17 @@ class Graph:
                 partials[places] = np.where(moves, derivative(*at), 0.0) if moves.any() else 0.0
         return partials
 
-    def rounding(self, partials: Array) -> Array:
-        """Return a bound, to first order, on the rounding error of each output."""
-        errors = swept(self.rows, self.columns, np.abs(partials), EPS * np.abs(self.values))
-        return errors[self.outputs]
+    def rounding(self) -> Array:
+        """Return a bound on the rounding error of each output.
+
+        The slopes are also taken at the edge of those errors, for a square has none at zero.
+        """
+        sweep, slopes = Sweep(self.rows, self.columns, self.cuts), np.abs(self.partials())
+        sweep.weigh(slopes)
+        errors = sweep.forward(EPS * np.abs(self.values))
+        beside = np.abs(self.partials(self.values + np.copysign(errors, self.values)))
+        sweep.weigh(np.fmax(slopes, beside))
+        return sweep.forward(EPS * np.abs(self.values))[self.outputs]
 
     def _group(self, kind: int, kinds: Indices) -> Group:
         operation, nodes = OPERATIONS[int(kind)], np.flatnonzero(kinds == kind)
@@ -83,15 +88,17 @@ class Graph:
         return Group(operation, nodes, edges, arguments, tuple(self.varies[a] for a in arguments))
 
     def _schedule(self) -> list[tuple[Any, tuple[Any, ...]]]:
-        """Return a step for each operation at each level; linear ones in a row make one step."""
+        """Return a step for each operation at each level."""
         kinds, steps = self._kinds, list[tuple[Any, tuple[Any, ...]]]()
-        keys = np.where(kinds > LINEAR, self.levels * 128 + kinds, kinds)
+        keys = self.levels * 128 + kinds
         cuts = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), kinds.size]
         starts = self.starts[cuts].tolist()
         for first, last, begin, end in zip(cuts, cuts[1:], starts, starts[1:], strict=False):
             if (kind := int(kinds[first])) == LINEAR:
-                edges = self.rows[begin:end], self.columns[begin:end], self._weights[begin:end]
-                steps.append((None, (*edges, self.values)))
+                edges = self._weights[begin:end], self.columns[begin:end]
+                steps.append(
+                    (None, (self.values[first:last], *edges, self.starts[first:last] - begin))
+                )
             elif kind > LINEAR:
                 count = len(OPERATIONS[kind].first)
                 arguments = (self.columns[begin + k : end : count] for k in range(count))
@@ -118,10 +125,8 @@ def _simplified(kinds: Indices, outputs: Indices, edges: Block) -> Block:
 
     A sum that a Python loop builds up then is one node, and not a chain of ever denser ones.
     """
-    needed = np.zeros(kinds.size)
-    needed[outputs] = 1
-    swept(edges.columns[::-1].copy(), edges.rows[::-1].copy(), np.ones(edges.rows.size), needed)
-    rows, columns, weights = _some(edges, needed[edges.rows] > 0)
+    needed = reached(kinds.size, edges.rows, edges.columns, outputs)
+    rows, columns, weights = _some(edges, needed[edges.rows])
     uses = np.bincount(np.append(columns, outputs), minlength=kinds.size)
     inner = (kinds[rows] == LINEAR) & (kinds[columns] == LINEAR) & (uses[columns] == 1)
     root, factor = np.arange(kinds.size), np.ones(kinds.size)

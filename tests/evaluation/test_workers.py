@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import NonlinearConstraint, minimize
 
-from scipy_extra_methods import quasidifferentiable, sqp
+from scipy_extra_methods import Norm1, quasidifferentiable, sqp
 from tests.problems import DIRECT_SEARCHES, DISC_SOLUTION, disc, distance
 
 
@@ -45,7 +45,7 @@ def test_a_function_that_is_not_vectorised_is_named():
 
 
 def test_traced_calls_go_to_the_workers_too():
-    batches, problem = [], disc(fun=lambda x: np.abs(x - [3, 0.2]).sum())
+    batches, problem = [], disc(fun=Norm1(lambda x: x - [3, 0.2]))  # its pieces are differenced
     shared = lambda work, points: (
         batches.append(type(getattr(work.work, "work", None)).__name__) or map(work, points)
     )

@@ -146,8 +146,8 @@ def test_each_operation(operation):
     check(lambda x: operation.ufunc(*x.reshape(len(operation.first), -1)), x)
 
 
-def test_scipys_solver_serves_where_its_kernels_do_not(gradients, monkeypatch):
-    monkeypatch.setattr(sweeps, "_kernels", lambda: None)
+def test_a_deep_tape_is_solved_by_factors(gradients, monkeypatch):
+    monkeypatch.setattr(sweeps, "DEEP", 3)
     check(lambda x: looped(x[:N], x[N:]), np.cos(np.arange(2.0 * N)))
 
 
@@ -158,3 +158,10 @@ def test_a_sum_built_in_a_loop_keeps_its_derivatives_sparse():
     assert graph.levels.max() <= 3
     assert_allclose(dense(rule.jacobian(graph.partials()))[0, 1:-1], x[:-2] + x[2:])
     assert rule.hessian(np.ones(1)).nnz == x.size - 1
+
+
+def test_a_tiny_function_of_many_variables_has_sparse_derivatives():
+    tape = Tape()
+    outputs = record(Function("f", lambda x: -x[3]), np.ones(2000), tape)
+    rule = chain.ChainRule(graph := Graph(tape, tape.inputs, outputs))
+    assert (rule.jacobian(graph.partials()).nnz, rule.hessian(np.ones(1)).nnz) == (1, 0)
