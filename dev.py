@@ -97,7 +97,7 @@ def installs() -> None:
         for k, source in enumerate([*Path(folder).iterdir(), f"git+{ROOT.as_uri()}"]):
             venv.create(home := Path(folder, str(k)), with_pip=True)
             pip(home, source)
-            run(python_in(home), "-W", "error", "-c", SOLVE, folder=folder)
+            run(python_in(home), "-W", "error", "-I", "-c", SOLVE, folder=folder)
 
 
 if __name__ == "__main__":
