@@ -9,7 +9,7 @@ from scipy_extra_methods.interface import catalogue
 from scipy_extra_methods.interface.method import Method
 from scipy_extra_methods.interface.options import SCIPY_OPTIONS
 from scipy_extra_methods.run.choice import CHOICES
-from scipy_extra_methods.run.table import TABLE
+from scipy_extra_methods.run.controller import State
 
 HERE = Path(__file__).parent
 METHODS = [name for name in vars(catalogue) if isinstance(getattr(package, name, None), Method)]
@@ -59,8 +59,8 @@ def with_table(file, heading, rows):
 
 
 def architecture_page():
-    rows = [(r.diagnosis.description, r.action.value + " *" * r.needs_progress) for r in TABLE]
-    return with_table("architecture.md", "Diagnosis | Action", rows)
+    rows = [(state.name.replace("_", " ").capitalize(), state.value) for state in State]
+    return with_table("architecture.md", "State | What `explain` says", rows)
 
 
 def auto_page():

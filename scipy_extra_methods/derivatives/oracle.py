@@ -1,6 +1,7 @@
 """The problem as a method sees it: values and derivatives at the points that it asks for."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from ..matrices import (
     selection,
     sparse_diagonal,
     stacked,
+    suited,
 )
 from ..problem.context import Context
 from ..problem.kinks import Kinks
@@ -56,6 +58,7 @@ class Oracle(ValueOracle):
     ) -> None:
         super().__init__(problem, evaluator, context, qp, seed)
         self.keep_sparse, self.njev = keep_sparse, 0
+        self.gradients = True  # the method uses derivatives, so probes may too
         self.differenced = Differenced(self)
         self._last: tuple[Context, LinearizedPoint] | None = None
         self._given: tuple[Point, Matrix] | None = None  # with the columns of fixed variables
@@ -112,9 +115,14 @@ class Oracle(ValueOracle):
             self._given = point, matrix
         return self.restrict(matrix)
 
-    def linearize_constraints(self, point: Point) -> LinearizedPoint:
-        """Return the point with its constraints' derivatives, and zero for the objective's."""
-        plan = self.context.plan
+    def linearize_constraints(self, point: Point, nonlinear: bool = True) -> LinearizedPoint:
+        """Return the point with its constraints' derivatives, and zero for the objective's.
+
+        Without `nonlinear` nothing is called, and only the linear rows have derivatives.
+        """
+        plan, point = self.context.plan, point if point.f < np.inf else replace(point, f=0.0)
+        if not nonlinear:
+            return self.assemble(point, suited(sparse.csr_array((point.outputs.size, self.n))))
         given, wanted = (tuple(filter(None, group)) for group in (plan.exact, plan.differenced))
         matrix = self.given_jacobian(point, given)
         if wanted:

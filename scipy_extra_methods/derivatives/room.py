@@ -12,6 +12,11 @@ from ..problem.point import LinearizedPoint
 Line = Callable[[Array], Array]  # maps distances along a line to the outputs there, a row for each
 
 
+def uneven(n: int) -> Array:
+    """Return weights from a half to one, so that the effects of a joint move do not cancel."""
+    return 0.75 + np.sin(np.arange(1.0, n + 1) ** 2) / 4
+
+
 def inward(oracle: ValueOracle, x: Array, c: Array, jacobian: Matrix, room: Array) -> Array:
     """Return the shortest shift after which any one variable can move by `room` within the guard.
 

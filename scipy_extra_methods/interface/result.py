@@ -146,6 +146,8 @@ def _remarks(run: Run) -> list[str]:
         remarks.append(
             "The constraints read the state of `fun`, so it was called at infeasible points."
         )
+    if run.algorithm is not run.asked:
+        remarks.append("Nearby gradients stood in for the pieces of unseen kinks.")
     return remarks + run.remarks
 
 

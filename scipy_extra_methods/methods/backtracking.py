@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, TINY
+from ..arrays import EPS, TINY, norm_inf
 from ..derivatives.oracle import Oracle
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 
@@ -16,6 +16,7 @@ LONGEST_STEP = 10.0  # relative to the variables' scales
 LONGEST_NEWTON_STEP = 1e4  # the same on exact Hessians; it lets the driver see that x runs off
 PATIENCE = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
+TO_BOUNDARY = 0.9  # of the way to a singular bound
 JUMPS = 10.0  # times the height of a known jump: a greater rise is no jump
 
 # Takes the share of the step and the value that would be enough; returns a point and its value.
@@ -50,14 +51,15 @@ class Backtracking:
             trial, reached = arc(length, enough)
             if not np.count_nonzero(trial.x != point.x):
                 return None
-            if (
-                enough
-                < reached
-                <= min(enough + JUMPS * min(self._oracle.context.jump, abs(value)), ceiling)
-            ):
+            jump = min(self._oracle.context.jump, abs(value))  # a relative error, as rounding is
+            if enough < reached <= min(enough + JUMPS * jump, ceiling):
                 reached -= self._jump_to(trial, point)
             if reached <= enough:
-                if linearized := self._oracle.linearize(trial):
+                linearized = self._oracle.linearize(trial)
+                if linearized and not attempt and self._meets_singular_bound(point, linearized):
+                    length *= TO_BOUNDARY
+                    continue
+                if linearized:
                     self.note(descent, reached)
                     return linearized
                 reached = math.inf
@@ -65,6 +67,23 @@ class Backtracking:
             if length * reduction <= slack or length * step_norm < EPS:
                 break
         return None
+
+    def _meets_singular_bound(self, point: LinearizedPoint, end: LinearizedPoint) -> bool:
+        """Tell whether a step has ended on a bound where the slope explodes, as x log x's does.
+
+        Derivatives there say nothing of any other point, so the method could not leave again.
+        """
+        oracle, move = self._oracle, end.x - point.x
+        gaps = np.where(move < 0, end.x - oracle.lower, oracle.upper - end.x)
+        if not np.count_nonzero(landed := gaps < EPS**0.5 * np.abs(move)):
+            return False
+        remainder = abs(end.f - point.f - point.gradient @ move) + NOISE_MARGIN * point.f_noise
+        turn = ((end.gradient - point.gradient) * move)[landed].sum()  # twice that on a quadratic
+        errors = 0.0 if end.spacing is None else end.f_noise * np.abs(move / end.spacing).sum()
+        return bool(
+            turn
+            > 10 * (remainder + errors + EPS**0.5 * point.f_scale * norm_inf(move / point.scale))
+        )
 
     def _jump_to(self, trial: Point, point: LinearizedPoint) -> float:
         """Return the change in f that the trapezoid rule on its gradients does not explain."""

@@ -63,7 +63,7 @@ class Bundle:
         if not all_finite(barred.c):
             return False
         move, rows = barred.x - centre.x, self.kinked[1:] - 1
-        normals = dense(self._oracle.linearize_constraints(replace(barred, f=0.0)).jacobian)[rows]
+        normals = dense(self._oracle.linearize_constraints(barred).jacobian)[rows]
         if not all_finite(normals):
             return False
         # The objective cannot be called there, so its best piece is repeated.
@@ -167,7 +167,7 @@ def bundle_method(
                 # The new piece will change the step. Once there are pieces enough for any kink, a
                 # large error is curvature, which the metric must supply (as in Kiwiel's control).
                 # Near the end a stiffer metric would only keep the residual from shrinking.
-                negligible = settings.tol * (abs(value) + point.f_scale)
+                negligible = settings.tol * point.f_scale
                 curved = idle > oracle.n + 1 and error > reduction / 2 > negligible
                 metric.matrix = metric.matrix * 2.0 ** (attempt + curved)
                 break
@@ -202,7 +202,7 @@ def _within_guard(oracle: Oracle, point: Point) -> Point:
     for _ in range(2 * x.size + 4 if guard else 0):
         if guard is None or not (all_finite(point.c) and (point.c[guard.kept] > 0).any()):
             break
-        here = oracle.linearize_constraints(replace(point, f=0.0))
+        here = oracle.linearize_constraints(point)
         # Each plane is moved inside by a little of its violation, so that the process is finite.
         inside = (OVERSHOOT * here.violation + NOISE_MARGIN * here.c_noise) * ~rows.linear
         new = guard.kept & (rows.linear | (here.c > 0)) | (rows.linear & rows.equality)

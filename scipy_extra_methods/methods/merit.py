@@ -12,6 +12,7 @@ from .step import Step
 
 MARGIN = 1.1  # weights exceed the multipliers by this factor, so that (2.9) is strict
 KEPT_SHARE = 0.5  # of a weight's excess, from one iteration to the next
+ASTRAY = 0.1  # of a row's scale: beyond this a violation keeps its weight, or doubles it if it grew
 LONGEST_CYCLE, RECURRENCE = 4, 1e-6  # iterates, and how nearly f repeats itself in a cycle
 
 
@@ -25,7 +26,7 @@ class L1Merit:
 
     def __init__(self, rows: int, monotone: bool) -> None:
         self.weights = np.zeros(rows)
-        self._monotone = monotone
+        self._monotone, self._violation = monotone, np.full(rows, np.inf)
         self._earlier: deque[float] = deque(maxlen=LONGEST_CYCLE)
 
     def __call__(self, point: Point) -> float:
@@ -34,12 +35,18 @@ class L1Merit:
             point.f + float(self.weights.dot(point.violation)) if point.f < math.inf else math.inf
         )
 
-    def cover(self, point: Point, step: Step) -> None:
+    def cover(self, point: LinearizedPoint, step: Step) -> None:
         """Set the weights so that the step is a direction of descent."""
         sizes = np.abs(step.multipliers)
         kept_share = 1.0 if self._monotone or self._revisits(point) else KEPT_SHARE
-        needed = MARGIN * sizes
+        needed, before = MARGIN * sizes, self.weights
         self.weights = needed + kept_share * np.maximum(self.weights - needed, 0.0)
+        # On a kink the multiplier of one piece is too small a weight, and W has no least value.
+        astray = point.violation > ASTRAY * point.row_scale
+        if not self._monotone and np.count_nonzero(astray):
+            growth = 1 + (point.violation > self._violation)
+            self.weights[astray] = np.maximum(self.weights, growth * before)[astray]
+        self._violation = point.violation
         if step.remaining is not None:  # (5.4) holds for the weights that (5.1) was given
             self.weights[step.relaxed] = sizes[step.relaxed]
         elif step.slope > (covered := float(self.weights.dot(point.violation))) > 0:
@@ -47,9 +54,9 @@ class L1Merit:
                 MARGIN * step.slope / covered
             )  # the Hessian is convex only along the rows
 
-    def _revisits(self, point: Point) -> bool:
+    def _revisits(self, point: LinearizedPoint) -> bool:
         """Tell whether f has come back to a recent value, and note it."""
-        margin = RECURRENCE * abs(point.f)
+        margin = RECURRENCE * point.f_scale
         recurs = any(abs(point.f - f) < margin for f in self._earlier)
         self._earlier.append(point.f)
         return recurs

@@ -52,7 +52,7 @@ class DampedBFGS(Metric):
         kind = DampedBFGS if size.size <= FULL_MEMORY else LimitedBFGS
         if identity:
             return kind(np.ones(size.size), self_scaling=False)
-        variation = norm_inf(point.gradient * size) or abs(point.f) or 1.0
+        variation = max(norm_inf(point.gradient * size), point.f_curvature) or 1.0
         return kind(variation / size**2)
 
     @staticmethod

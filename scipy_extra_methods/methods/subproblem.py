@@ -27,4 +27,4 @@ def programme(oracle: Oracle, point: LinearizedPoint, matrix: Array) -> QP:
 
 def variation(point: LinearizedPoint) -> float:
     """Return how much the objective changes when x changes by its scale; never zero."""
-    return point.f_scale or abs(point.f) or 1.0
+    return max(point.f_scale, point.f_curvature) or 1.0

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, Mask
+from .point import NOISE_MARGIN, Point
 from .rows import Guard
 from .scale import Scale
 
@@ -104,6 +105,16 @@ class Context:
     def with_plan(self, **changes: object) -> "Context":
         """Return the context with some fields of its plan changed."""
         return replace(self, plan=replace(self.plan, **changes))  # type: ignore[arg-type]
+
+    def with_noise(self, levels: Array, point: Point) -> "Context":
+        """Return the context with the noise at a point, and no roughness that f has left behind."""
+        rough = self.roughness
+        rough = rough if rough and point.f > rough.f - NOISE_MARGIN**2 * rough.levels[0] else None
+        return replace(self, measured=Noise(levels, point.x, point.f), roughness=rough)
+
+    def with_roughness(self, levels: Array, point: Point) -> "Context":
+        """Return the context with some levels as the least noise."""
+        return replace(self, roughness=Noise(np.maximum(levels, self.noise), point.x, point.f))
 
     def without_noise(self) -> "Context":
         """Return the context with the first differences again, and no measured noise."""

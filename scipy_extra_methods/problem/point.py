@@ -45,6 +45,7 @@ class LinearizedPoint(Point):
     c_noise: Array
     spacing: Array | None  # the difference steps, if any derivative came from differences
     kinks: Kinks | None = None  # if present, the derivatives above are those of the chosen pieces
+    f_curvature: float = 0.0  # the term of second order in f over one scale, where it was measured
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         """Return the gradient of ``f + multipliers @ c``."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, Indices, Mask, all_finite, clipped
-from ..matrices import diagonal_matrix, is_dense, is_finite, scaled
+from ..matrices import diagonal_matrix, is_dense, is_finite, largest_in_columns, scaled
 from ..subproblems.nullspace import shortest_solution
 from ..subproblems.qp import QP, QPSolver
 from .model import Model
@@ -61,10 +61,20 @@ class Polyhedron:
         return None if found is None else self.settled(found.x, unit)
 
     def is_empty(self, x: Array, unit: Array, solver: QPSolver) -> bool:
-        """Tell whether the rows are proved to conflict; a subproblem that fails proves nothing.
+        """Tell whether the rows are proved to conflict; a subproblem that fails proves nothing."""
+        if self._has_farkas_proof(x, unit, solver):
+            return True
+        gaps = np.abs(self.limits - self.rows @ x)
+        for _ in range(PROXIMAL_ROUNDS):  # the units may be guesses: equilibrate them (Ruiz)
+            weights = 1 / (self._terms @ unit + gaps + TINY)
+            shares = largest_in_columns(scaled(self._terms, weights, unit))
+            unit = unit / np.where(shares > 0, shares, 1.0) ** 0.5
+        return self._has_farkas_proof(x, unit, solver)
 
-        The proof is Farkas's: a combination of the rows that is violated all over the box. Proximal
-        steps on the weighted violation find its multipliers after a few rounds.
+    def _has_farkas_proof(self, x: Array, unit: Array, solver: QPSolver) -> bool:
+        """Seek a combination of the rows that is violated all over the box.
+
+        Proximal steps on the weighted violation find its multipliers after a few rounds.
         """
         lengths = self._terms @ unit
         penalty = PROXIMAL_PENALTY / np.where(lengths > 0, lengths, np.abs(self.limits) + TINY)

@@ -26,6 +26,7 @@ class Scale:
     typical: Array
     width: Array  # of the bounds, which no scale exceeds
     guessed: Mask  # the variables that start at zero, and so say nothing of their magnitude
+    measured: Mask  # the variables whose t was measured or given, and holds for the tests too
     given: bool = False  # by the option `x_scale`; then it is never revised
     settled: bool = False  # it is better than the start and its derivatives could give
     origin: Array | None = None  # from which variables with a large offset are measured
@@ -35,16 +36,22 @@ class Scale:
         """Return the scale that the user gave, or else |x0| with one in place of zero."""
         width, guessed = upper - lower, x0 == 0
         if given is None:
-            return Scale(np.minimum(np.where(guessed, 1.0, np.abs(x0)), width), width, guessed)
-        origin = x0 * (np.abs(x0) > OFFSET * given)
-        typical = np.minimum(given, width)
-        return Scale(typical, width, guessed, True, True, origin if origin.any() else None)
+            typical = np.minimum(np.where(guessed, 1.0, np.abs(x0)), width)
+            return Scale(typical, width, guessed, np.zeros(x0.size, bool))
+        scale = Scale(np.minimum(given, width), width, guessed, np.ones(x0.size, bool), True, True)
+        return scale.with_origin(np.abs(x0) > OFFSET * given, x0)
 
-    def revised(self, typical: Array, settled: bool = True) -> "Scale":
+    def revised(self, typical: Array, measured: Mask | bool = False) -> "Scale":
         """Return the scale with other typical magnitudes, unless the user gave them."""
         if self.given:
             return self
-        return replace(self, typical=np.minimum(typical, self.width), settled=settled)
+        typical = np.minimum(typical, self.width)
+        return replace(self, typical=typical, measured=self.measured | measured, settled=True)
+
+    def with_origin(self, chosen: Mask, x: Array) -> "Scale":
+        """Return the scale with some variables measured from a point."""
+        origin = np.where(chosen, x, 0.0 if self.origin is None else self.origin)
+        return replace(self, origin=origin if origin.any() else None)
 
     def magnitude(self, x: Array) -> Array:
         """Return how far each variable is from zero, or from its origin if that is nearer."""
@@ -61,13 +68,14 @@ class Scale:
         return clipped(self.magnitude(x), self._least, self.width)
 
     def for_polls(self, x: Array) -> Array:
-        """Return the geometric mean of those two, for a direct search.
+        """Return the geometric mean of those two, for a direct search; a far start fades.
 
         Where many variables that started at zero have outgrown small guesses, the rest are taken
         to be passing near zero, and grow with them. Uneven scales would make the models lopsided.
         """
-        wide, guessed = self.for_steps(x), self.guessed
-        middle, count = np.sqrt(wide * self.for_tests(x)), np.count_nonzero(guessed)
+        wide, narrow, guessed = self.for_steps(x), self.for_tests(x), self.guessed
+        middle = np.minimum(np.sqrt(wide * narrow), np.where(guessed, wide, SIMILAR * narrow))
+        count = np.count_nonzero(guessed)
         if count <= SEVERAL:
             return middle
         growth = np.sort((wide / self.typical)[guessed])[-1 - count // 5]
@@ -75,7 +83,7 @@ class Scale:
 
     @cached_property
     def _least(self) -> Array:
-        return self.typical if self.given else np.minimum(self.typical, 1.0)
+        return np.where(self.measured, self.typical, np.minimum(self.typical, 1.0))
 
 
 def bands(values: Array, least_share: float) -> Indices:

@@ -13,13 +13,33 @@ import numpy as np
 from ..arrays import Array, Mask, norm_inf
 from ..matrices import SMALL, dense, scaled
 from ..problem.point import Point
+from ..problem.scale import MANY
 from ..subproblems.convex import WEAK, is_convex_along, split_space
+from .probes import Probes
+from .restarts import cold_start
+from .state import Outcome
 from .tangents import THIN, Projector, Tangents, span
 
 PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
 MOST_PRODUCTS = 10  # of the Hessian with a vector
 CLEARLY_POSITIVE = 1e-2  # times the largest curvature, as far as probes of this length can tell
+
+
+def leave_saddle(probes: Probes) -> Outcome:
+    """Restart after a step of negative curvature of the Lagrangian, if one lowers its value."""
+    run = probes.run
+    if run.settings.textbook or probes.on_kink:
+        return None
+    along = probes.tangents()
+    if run.oracle.n > MANY and along.hessians and _is_convex(along):
+        return None
+    lower = negative_curvature_step(along, list(run.path))
+    return (
+        cold_start(run, lower)
+        if lower and run.has_progressed("saddle", probes.point, probes.negligible())
+        else None
+    )
 
 
 def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
@@ -29,19 +49,23 @@ def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
     candidates = _by_hessians(along)
     if candidates is None:
         candidates = _by_probes(along, path)
-    for length in ESCAPES if candidates else ():
+    lengths = [*ESCAPES] if candidates else []
+    for length in lengths:
         trials = along.evaluate(
             side * length * along.unit * u for u in candidates for side in (1, -1)
         )
         # What is left of the slope, or of the multipliers' error, explains no such decrease.
         slopes = [abs(along.gradient @ (trial.x - along.point.x)) for trial in trials]
         decreases = -np.array([*map(along.change, trials)]) - 2 * np.array(slopes)
-        if decreases.max() > along.noise + along.weak * length**2:
-            return trials[int(decreases.argmax())]
+        best = trials[int(decreases.argmax())]
+        if decreases.max() > along.noise + along.weak * min(length, 1) ** 2:
+            return best
+        if decreases.max() > along.noise and length == max(lengths) and along.follows(best):
+            lengths.append(10 * length)  # the scales may be too small for the curvature to count
     return None
 
 
-def is_convex(along: Tangents) -> bool:
+def _is_convex(along: Tangents) -> bool:
     """Tell whether the given Hessians have no negative curvature that a probe could confirm.
 
     No variable counts as smaller than one, so that a scale that is too small hides nothing.
@@ -59,7 +83,7 @@ def is_convex(along: Tangents) -> bool:
 def _by_hessians(along: Tangents) -> list[Array] | None:
     """Return a direction of negative curvature by the given Hessians, or none; None if in doubt."""
     oracle, point, unit = along.oracle, along.point, along.unit
-    if not oracle.hessians.complete or oracle.n > SMALL**0.5:
+    if not along.hessians or oracle.n > SMALL**0.5:
         return None
     normals = dense(point.jacobian[along.held]) * unit, np.eye(unit.size)[unit == 0]
     if not len(basis := split_space(np.concatenate(normals))[1]):
@@ -79,7 +103,9 @@ def _by_probes(along: Tangents, path: list[Array]) -> list[Array]:
     if (length := np.linalg.norm(first)) <= THIN:
         return []
     basis = None
-    if along.oracle.context.plan.differenced and n <= SMALL**0.5:
+    if not along.oracle.gradients:  # a direct search has nothing but values
+        basis = span(opened(np.eye(n)))[:MOST_PRODUCTS]
+    elif along.oracle.context.plan.differenced and n <= SMALL**0.5:
         basis = span(opened(np.eye(n)))
     if basis is not None and len(basis) * (len(basis) + 3) / 2 <= MOST_PRODUCTS * (n + 1):
         reduced, cubic = _from_values(along, basis)
@@ -94,7 +120,7 @@ def _by_probes(along: Tangents, path: list[Array]) -> list[Array]:
 
 def _unexplored(along: Tangents, path: list[Array]) -> Projector:
     """Return the projection onto the tangent directions in which the path has no extent."""
-    point, oracle, movable, project = along.point, along.oracle, along.unit > 0, along.projector()
+    point, oracle, movable, project = along.point, along.oracle, along.unit > 0, along.project
     steps = (np.array(path).reshape(-1, oracle.n) - point.x) * (movable / point.scale)
     # A path that ran into a weakly active limit says nothing of the curvature away from it.
     weak_rows = ~along.held & (point.c > -THIN * point.row_scale)

@@ -3,19 +3,22 @@
 import numpy as np
 
 from ..arrays import norm_inf
+from ..derivatives.shapes import ROUGHEST
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
-from ..methods.protocol import Progress, Request
+from ..methods.protocol import FirstSlopes, NoiseSuspected, Progress
 from ..problem.point import LinearizedPoint, Point
 from ..problem.scale import BLOCK, MANY, SIMILAR, evened
 from ..status import Status, Stop
-from ..termination.evidence import Event
-from ..termination.shapes import ROUGHEST
 from ..termination.stationarity import may_be_stationary
+from . import calibration
+from .controller import review
+from .gradient_probes import GradientProbes
 from .monitor import Monitor
+from .poll_probes import PollProbes
+from .probes import Event
 from .start import first_point
 from .state import Restart, Resume, Run
-from .table import review
 
 MOST_RESTARTS = 50  # each needs a reason, so this is only a backstop
 
@@ -25,7 +28,7 @@ SHORT_STEPS, SHORT_POLLS, PATIENCE = 1e-3, 1e-4, 25
 
 
 def drive(run: Run, monitor: Monitor) -> Stop:
-    """Run the method, again whenever the table asks for it, and return why it ended."""
+    """Run the method, again whenever the controller asks for it, and return why it ended."""
     try:
         outcome = first_point(run)
         for _ in range(MOST_RESTARTS):
@@ -42,21 +45,30 @@ def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:
     """Take the method's iterates. An ordinary one pays for the test in `_Watch` alone."""
     watch = _Watch(run)
     for step in run.algorithm.iterate(run.oracle, run.settings, *start):
-        if isinstance(step, Request):
-            review(run, run.evidence(Event.STEP, request=step))
-            continue
-        run.observe(step)
-        monitor.record(step)
-        event, outgrown = watch.event(step), watch.has_outgrown(step.point)
-        if event is not Event.STEP or outgrown or step.point.f <= run.settings.f_target:
-            outcome = review(run, run.evidence(event, outgrown))
-            if not isinstance(outcome, Resume):
+        if isinstance(step, FirstSlopes):
+            calibration.rescale(run, step.point, step.jacobian, trusted=False)
+        elif isinstance(step, NoiseSuspected):
+            run.look_for_noise(step)
+        else:
+            run.observe(step)
+            monitor.record(step)
+            event = watch.event(step)
+            due = event is not Event.STEP or step.point.f <= run.settings.f_target
+            if due and not isinstance(outcome := _review(run, event), Resume):
                 return outcome
-        if run.nit >= monitor.maxiter:
-            return Stop(Status.ITERATION_LIMIT)
-    outcome = review(run, run.evidence(Event.STALL))
+            if run.nit >= monitor.maxiter:
+                return Stop(Status.ITERATION_LIMIT)
+    outcome = _review(run, Event.STALL)
     assert not isinstance(outcome, Resume)
     return outcome
+
+
+def _review(run: Run, event: Event) -> Restart | Resume | Stop:
+    if isinstance(run.latest, Poll):
+        return review(PollProbes(run, event, run.latest))
+    if isinstance(run.latest, Iterate):
+        return review(GradientProbes(run, event, run.latest))
+    return Stop(Status.NO_PROGRESS, "The first subproblem overflows; rescale the problem.")
 
 
 class _Watch:
@@ -72,10 +84,39 @@ class _Watch:
         watched = run.context.jump or (hidden and not run.settings.textbook)
         self._patience = PATIENCE if watched else 0
         self._anchor = run.nit, run.restarted_at  # where the last stretch of iterations began
+        self._least: Point | None = None  # the point of least violation
+        self._idle, self._checkpoint = 0, run.nit + PATIENCE
         n, scale = run.oracle.n, run.context.scale
         self._blocks = n > MANY and not (scale.given or run.oracle.hessians.complete)
 
     def event(self, step: Progress) -> Event:
+        if self._has_outgrown(step.point):
+            return Event.GROWTH
+        event = self._of_steps(step)
+        if event is not Event.STALL and self._is_blocked(step.point):
+            return Event.BLOCKED
+        if event is Event.STEP and self._run.nit >= self._checkpoint:
+            self._checkpoint *= 2
+            return Event.CHECKPOINT
+        return event
+
+    def _is_blocked(self, point: Point) -> bool:
+        """Tell whether the violation is gross, and has long stopped falling."""
+        run = self._run
+        if not (point.violation > run.gross_violation).any():
+            self._least, run.was_feasible = None, True
+            return False
+        if self._least is None:
+            self._least, self._idle = point, 0
+        now, least = run.tolerances.distance(np.array([point.violation, self._least.violation]))
+        self._idle += 1
+        if now < 0.9 * least:
+            self._least, self._idle = point, 0
+        if blocked := self._idle >= run.patience:
+            self._idle, run.patience = 0, 2 * run.patience
+        return blocked
+
+    def _of_steps(self, step: Progress) -> Event:
         run = self._run
         if isinstance(step, Poll):
             if step.search is None or step.search.evolution or step.reach > SHORT_POLLS:
@@ -100,7 +141,7 @@ class _Watch:
             else Event.STEP
         )
 
-    def has_outgrown(self, point: Point) -> bool:
+    def _has_outgrown(self, point: Point) -> bool:
         """Tell whether a variable is past the horizon, or a block of them far above its scale."""
         if np.count_nonzero(np.abs(point.x) > self._run.horizon):
             return True
@@ -111,4 +152,6 @@ class _Watch:
             and isinstance(began, LinearizedPoint)
         ):
             return False
-        return bool(np.mean(evened(point.scale) > SIMILAR * evened(began.scale)) > BLOCK / 3)
+        outgrown = np.mean(evened(point.scale) > SIMILAR * evened(began.scale)) > BLOCK / 3
+        self._blocks = not outgrown  # one review decides; a restart brings a new watch
+        return bool(outgrown)

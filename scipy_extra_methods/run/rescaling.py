@@ -1,136 +1,173 @@
-"""The actions that rescale the variables."""
+"""Measuring the scales that the run's own steps have not confirmed."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import EPS, Array, Mask
-from ..methods.protocol import FirstSlopes
+from ..arrays import EPS, TINY, Array, Mask, largest, norm_inf
+from ..matrices import stacked
 from ..problem.context import VISIBLE
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
-from ..problem.scale import OFFSET
-from ..termination.diagnoses import COARSEST
-from ..termination.evidence import Evidence
-from ..termination.shapes import NEAR_BOUND, near_bounds, output_noise, unresolved
-from ..termination.stationarity import SLACK
-from . import calibration
+from ..problem.scale import MANY, OFFSET, Scale
+from .intervals import MOST_GROUPS, Ray, away_from_bounds, grouped
+from .probes import Event, Probes
 from .restarts import cold_start
-from .state import MOST_GROUPS, Outcome, Resume, Run
+from .state import OUTGROWN, Outcome, Restart, Run
 from .tangents import Tangents
 
-CURVED = 0.1  # of a function's value and of its first-order change, over a scale divided by OFFSET
-SINGULAR_STEPS = (1e-6, 1e-2)  # relative; the lengths of two second differences
-LEAST_SCALE = 1e-12  # of the one before, for a variable on its bound
-GROWTH = 10.0  # of a step that has changed nothing
+RUNGS = 10.0 ** -np.arange(3, 14)  # lengths relative to a scale that may be too large
+CURVED = 0.1  # of a function's magnitude: a larger term of second order ends a variable's scale
+UNCONFIRMED = 1e-5  # a slope above this share of its terms has not been shown to vanish
 
 
-def by_first_slopes(run: Run, evidence: Evidence) -> Outcome:
-    """Scale the variables by what a direct search's first poll has shown."""
-    assert isinstance(evidence.request, FirstSlopes)
-    calibration.rescale(run, evidence.request.point, evidence.request.jacobian)
-    return Resume()
+def shrink(probes: Probes) -> Outcome:
+    """Shrink the scale of a variable that has hardly moved or is beside a bound, if it curves.
 
-
-def forget_start(run: Run, evidence: Evidence) -> Outcome:
-    """Shrink the scales that a distant start has left, and start again."""
-    scale = run.context.scale
-    typical = np.minimum(scale.typical, COARSEST * scale.for_tests(evidence.point.x))
-    run.context = replace(run.context, scale=scale.revised(typical))
-    return cold_start(run, evidence.point)
-
-
-def remove_offsets(run: Run, evidence: Evidence) -> Outcome:
-    """Measure variables from their start if they hardly moved, yet the functions curve around them.
-
-    Such are dates and map coordinates. Their values overstate their scales, and every tolerance
-    would be too wide by the same factor.
+    The first kind are dates and map coordinates, and tiny values that started at zero. The second
+    are x log x, 1 / x and x**0.5. Every tolerance would be too wide by the scale's error.
     """
-    oracle, scale, point, start = run.oracle, run.context.scale, evidence.point, run.origin.point.x
-    x, origin = point.x, np.zeros(oracle.n) if scale.origin is None else scale.origin
-    step, travelled = scale.for_tests(x) / OFFSET, np.maximum(np.abs(x - start), 1)
-    if not (suspects := (step > travelled) & (origin == 0)).any():
+    run, point, x = probes.run, probes.point, probes.point.x
+    scale, oracle = run.context.scale, run.oracle
+    if run.keeps_scale:
         return None
-    step *= np.where(oracle.upper - x >= x - oracle.lower, 0.5, -0.5)
-    groups = _grouped(suspects)
-    points = oracle.evaluate_all([x + k * step * group for group in groups for k in (1, 2)])
-    values = np.array([p.values() for p in (point, *points)])
-    here, near, far = values[0], values[1::2], values[2::2]
-    second, first = np.abs(far - 2 * near + here), np.abs(4 * near - far - 3 * here)
-    rounding = VISIBLE * EPS * np.append(0.0, run.problem.constant_terms)
-    curved = (second > CURVED * np.maximum(np.abs(here), first) + rounding).any(axis=1)
-    curved |= ~np.isfinite(second).all(axis=1)  # the functions' domain ends within the step
-    if not (chosen := groups[curved].any(axis=0)).any():
-        return None
-    return _rescaled(run, point, chosen, travelled, start)
-
-
-def shrink_at_bounds(run: Run, evidence: Evidence) -> Outcome:
-    """Give a variable at a singular bound its distance from there as its scale.
-
-    Such are x log x, 1 / x and x**0.5 at zero. Their second differences do not grow with the
-    square of the step, as those of a function that is smooth on the present scale do.
-    """
-    oracle, point, unit = run.oracle, evidence.point, run.context.scale.for_tests(evidence.point.x)
-    from_lower = point.x - oracle.lower <= oracle.upper - point.x
-    bound, groups = (
-        np.where(from_lower, oracle.lower, oracle.upper),
-        _grouped(near_bounds(evidence)),
-    )
-    lengths = np.outer(SINGULAR_STEPS, (1, 2)).ravel()
-    away = np.where(from_lower, unit, -unit)
-    points = oracle.evaluate_all([point.x + t * away * group for group in groups for t in lengths])
-    values = np.array([p.outputs for p in points]).reshape(len(groups), 2, 2, -1)
-    short, long = np.abs(values[:, :, 1] - 2 * values[:, :, 0] + point.outputs).swapaxes(0, 1)
-    smooth = SLACK * long * (SINGULAR_STEPS[0] / SINGULAR_STEPS[1]) ** 2
-    singular = (short > smooth + NOISE_MARGIN**2 * output_noise(evidence)).any(axis=1)
-    if not (chosen := groups[singular].any(axis=0)).any():
-        return None
-    distance = np.abs(point.x - bound)
-    origin = bound * (np.abs(bound) > unit * NEAR_BOUND)
-    typical = np.maximum(np.where(origin, distance, np.abs(point.x)), LEAST_SCALE * unit)
-    return _rescaled(run, point, chosen, typical, origin)
-
-
-def enlarge_tiny(run: Run, evidence: Evidence) -> Outcome:
-    """Lengthen steps in each variable of a tiny scale until the Lagrangian rises visibly.
-
-    If it has decreased on the way, the scale has hidden that from the test.
-    """
-    oracle, point, scale = run.oracle, evidence.point, run.context.scale
     assert isinstance(point, LinearizedPoint)
-    step = evidence.iterate or (run.examination and run.examination.step)
-    assert step
-    along = Tangents(oracle, point, 1.0, step.multipliers, 0 * point.x)
-    margin = along.noise + along.weak + run.settings.tol * abs(point.f)
-    usual = np.minimum(scale.width, 1.0)
-    for group, side in itertools.product(_grouped(unresolved(evidence)), (1, -1)):
-        length, best, least = point.scale, None, 0.0
-        while (length < usual)[group].any():
-            length = np.minimum(GROWTH * length, usual)
-            (trial,) = along.evaluate([side * length * group])
-            if (change := along.change(trial)) > least + margin:
-                break
-            if change < least - margin:
-                best, least = trial, change
-        if best is not None:
-            return _rescaled(run, point, group, length, 0 * length, best)
-    return None
+    unit, travel = scale.for_tests(x), np.abs(x - run.origin.x)
+    gap = np.minimum(x - oracle.lower, oracle.upper - x)
+    unmoved, near = (OFFSET * travel < unit) & ~scale.measured, 10 * OFFSET * gap < unit
+    near &= probes.event is not Event.CHECKPOINT
+    if not (unmoved | near).any() or not (doubtful := (unmoved | near) & ~probes.held()).any():
+        return None
+    move = away_from_bounds(run, x) * unit / scale.for_steps(x)
+    first = RUNGS[: 1 + near[doubtful].any()]  # a singularity shows in how two lengths compare
+    if _smooth_length(run, point, move * doubtful, first, near) is None:
+        return None
+    leaving = doubtful & near & probes.feasible  # their minimum may lie further from the bound
+    if leaving.any() and (found := descend(run, probes.tangents(), leaving, probes.negligible())):
+        return found
+    typical, chosen = scale.typical.copy(), np.zeros(x.size, bool)
+    for group in grouped(doubtful):
+        rungs = RUNGS[VISIBLE * EPS * largest(np.abs(x / unit)[group]) < RUNGS]
+        if _smooth_length(run, point, move * group, first, near) is None or rungs.size < 2:
+            continue
+        if length := _smooth_length(run, point, move * group, rungs, near):
+            least = np.where(near, gap, travel)
+            typical[group], chosen = np.maximum(3 * length * unit, least)[group], chosen | group
+    if not chosen.any():
+        return None
+    scale = scale.revised(typical, chosen)
+    scale = scale.with_origin(chosen, np.where(near, x, run.origin.x))
+    return _restart(run, scale, point)
 
 
-def _rescaled(
-    run: Run, point: Point, chosen: Mask, typical: Array, origin: Array, better: Point | None = None
+def enlarge(probes: Probes) -> Outcome:
+    """Try long steps down the residual, and in the variables whose slopes may not vanish.
+
+    A slope is confirmed once it is small beside the terms that make it up. The others have passed
+    the test only beside other variables, or beside the noise.
+    """
+    run = probes.run
+    if run.settings.textbook or not probes.feasible or probes.event is Event.CRAWL:
+        return None
+    along, (most, terms) = probes.tangents(), probes.slopes()
+    flat = most >= max(UNCONFIRMED, 10 * run.settings.tol) * terms
+    if probes.on_kink:  # pieces that meet at the start may be those of a narrow special case
+        flat |= OFFSET * np.abs(along.point.x - run.origin.x) < along.point.scale
+    flat &= along.unit > 0
+    margin = probes.negligible()
+    if probes.on_kink:
+        along.gradient = 0 * along.gradient  # that of one piece says nothing of a step
+    return descend(run, along, flat, margin, not probes.on_kink and most @ along.unit > margin)
+
+
+def descend(
+    run: Run, along: Tangents, flat: Mask, margin: float, down_residual: bool = False
 ) -> Outcome:
-    """Give some variables a new scale and origin, forget what the old ones showed, and restart."""
-    scale = run.context.scale.revised(np.where(chosen, typical, run.context.scale.typical))
-    origin = np.where(chosen, origin, 0.0 if scale.origin is None else scale.origin)
-    scale = replace(scale, origin=origin if origin.any() else None)
-    run.context = replace(run.context.without_noise(), scale=scale)  # that was fine structure
+    """Restart at a point where L is lower by more than a margin, with the step as the new scale."""
+    point, margin = along.point, margin + along.noise
+    moves = []
+    if down_residual:
+        downhill = -along.project((along.gradient * along.unit)[None])[0]
+        if abs(along.gradient @ (downhill * along.unit)) > margin * norm_inf(downhill):
+            moves.append(along.unit * downhill / norm_inf(downhill))
+    sides = np.where(along.gradient > 0, -1.0, 1.0) * np.abs(away_from_bounds(run, point.x))
+    for group in grouped(flat, MOST_GROUPS if point.x.size <= MANY else 1):
+        moves += [sides * group, -sides * group]
+    found = [_lowest(run, along, move, margin) for move in moves]
+    lower = min((best for best, _ in found), key=along.change, default=point)
+    if lower is point or not run.has_progressed("scale", point, margin):
+        return None
+    felt = np.max([np.abs(last.x - point.x) for _, last in found], axis=0)
+    if not (grown := felt > point.scale).any():
+        return cold_start(run, lower)
+    scale = run.context.scale
+    return _restart(run, scale.revised(np.where(grown, felt, scale.typical), grown), lower)
+
+
+def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Point, Point]:
+    """Lengthen a move until L rises by the margin.
+
+    Returns the lowest point if it is so much lower, and the furthest that was no higher.
+    Where L shows nothing, the search ends at a bound, or else after ten times max(scale, 1).
+    """
+    point, width = along.point, run.context.scale.width
+    reach = np.where(np.isfinite(width), width, 10 * np.maximum(point.scale, 1)) / point.scale
+    best: Point = point
+    limit, least, previous = largest(reach * (move != 0)), -margin, best
+    length = min(4 * margin / (abs(float(along.gradient @ move)) + TINY), 0.1) or 0.1
+    while length < limit / EPS:
+        (trial,) = along.evaluate([length * move], exactly=point.x.size <= MANY)
+        change, before = along.change(trial), along.change(previous)
+        if not along.follows(trial) or change > min(before, 0) + margin:
+            break
+        if change < least:
+            best, least = trial, change
+        if change < before - along.noise:
+            length *= 10
+        elif length >= limit or (previous is not point and trial.is_at(previous.x)):
+            break
+        else:  # as far as a change of second order would stay within the margin
+            growth = (margin / max(abs(change), along.noise)) ** 0.5 if change else 1e4
+            length = min(length * min(max(growth, 10), 1e4), limit)
+        previous = trial
+    return best, previous
+
+
+def _smooth_length(
+    run: Run, point: LinearizedPoint, move: Array, lengths: Array, near: Mask
+) -> float | None:
+    """Return the longest length over which the functions are of second order, and curve little.
+
+    None means that the first length will do.
+    """
+    first, second = map(np.abs, Ray(run, point, move).terms(lengths))
+    values, start = point.values(), run.origin
+    slopes, travel = abs(stacked(point.gradient[None], point.jacobian)), np.abs(point.x - start.x)
+    magnitudes = np.maximum(np.abs(start.values() - values), slopes @ travel)
+    own = np.abs(values)
+    own[0] *= (OFFSET * travel <= point.scale).all()  # f may hold any constant: a last resort
+    magnitudes = np.maximum(magnitudes, own)
+    magnitudes[magnitudes < EPS**2 * second[0]] = np.inf  # a square alone has no length of its own
+    terms = np.abs(values) + slopes @ np.abs(point.x) + np.append(0, run.problem.constant_terms)
+    error = VISIBLE * EPS * (terms + first[0] / lengths[0])
+    if lengths.size > 2:  # the shortest steps show the noise
+        error = np.maximum(error, NOISE_MARGIN**2 * np.nan_to_num(second[-2:]).max(axis=0))
+    failed, squares = ~np.isfinite(second), lengths[:, None] ** 2
+    second = np.where(failed | (second <= error), 0.0, second)
+    shorter = np.maximum.accumulate((second / squares)[::-1])[::-1] * squares
+    sound = second <= CURVED * np.maximum(magnitudes, first)
+    if move[near].any():  # relative noise grows with the first-order term, but is far smaller
+        sound &= shorter <= 3 * (second + error) + first / VISIBLE
+    k = int(np.argmax(np.append((sound & ~failed).all(axis=1), True)))
+    return float(lengths[min(k, lengths.size - 1)]) if k else None
+
+
+def _restart(run: Run, scale: Scale, point: Point) -> Restart | None:
+    """Take a new scale, forget what the old one showed, and restart."""
+    run.algorithm = run.asked  # what looked like noise or a kink may have been fine structure
+    context = run.context.without_noise().with_plan(traced=run.asked.capabilities.kinks)
+    run.context = replace(context, scale=scale)
+    run.horizon = np.minimum(
+        run.horizon, OUTGROWN * np.maximum(scale.for_steps(point.x), np.abs(point.x))
+    )
     run.forget_derivatives()
-    return cold_start(run, better) or cold_start(run, point)
-
-
-def _grouped(chosen: Mask) -> Mask:
-    """Split the chosen variables into at most `MOST_GROUPS` groups, a row for each."""
-    parts = np.array_split(np.flatnonzero(chosen), min(int(chosen.sum()), MOST_GROUPS))
-    return np.array([np.isin(np.arange(chosen.size), part) for part in parts])
+    return cold_start(run, point) or cold_start(run, run.point)

@@ -85,6 +85,8 @@ class Stages:
         run = open_run(model, settings, algorithm, self._evaluator)
         if earlier is not None:
             run.nit, run.began, run.actions = earlier.nit, earlier.began, earlier.actions
+            if hasattr(earlier, "origin"):
+                run.earlier = earlier.origin, earlier.first_scale
             run.actions.append((self._evaluator.calls[0], choice.reason, "hand over"))
         self.chosen.append(choice)
         return run

@@ -10,12 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array, all_finite, clipped
 from ..derivatives.oracle import Oracle
 from ..evaluation.evaluator import Evaluator
-from ..matrices import suited
 from ..methods.metric import DampedBFGS
 from ..methods.protocol import Algorithm, State
 from ..problem.context import Context, Given, Plan
@@ -31,8 +29,7 @@ from ..problem.warm import WarmStart
 from ..settings import GradientSettings, Settings
 from ..status import Status, Stop
 from ..subproblems.qp import QPSolver
-from ..termination.feasibility import conflict_at
-from . import calibration, refinement, stops
+from . import calibration, restoration, stops
 from .state import Restart, Run
 
 # Relative moves from a start where a function fails; just beside it, slopes are often extreme.
@@ -77,6 +74,7 @@ def open_run(
     oracle = Oracle(
         Problem(model, variables, rows), evaluator, context, qp, settings.rng, keep_sparse
     )
+    oracle.gradients = can.derivatives
     oracle.confined = (
         can.stays_inside and not can.derivatives and rows.linear_count * variables.n > 0
     )
@@ -171,6 +169,8 @@ def _at_and_around(run: Run, first: Point) -> Iterator[Point]:
 def _prepared(run: Run, point: Point) -> Point | None:
     """Return the point with the derivatives that the method needs, having scaled by them."""
     oracle, settings, can = run.oracle, run.settings, run.algorithm.capabilities
+    if not (run.calibrated or run.keeps_scale):
+        calibration.forget_specks(run, point)
     if not can.derivatives:
         return point
     if can.kinks and not run.context.plan.traced:
@@ -185,8 +185,8 @@ def _prepared(run: Run, point: Point) -> Point | None:
         run.context = run.context.with_plan(traced=True)
     linearized = oracle.linearize(point) if run.calibrated else calibration.calibrate(run, point)
     check = isinstance(settings, GradientSettings) and settings.check_derivatives
-    if linearized and check and refinement.replace_wrong_derivatives(run, linearized):
-        return oracle.linearize(point)
+    if linearized and check and run.replace_wrong_derivatives(linearized):
+        return calibration.calibrate(run, point)
     return linearized
 
 
@@ -197,12 +197,6 @@ def _is_outside(run: Run) -> bool:
 
 def _outside_polyhedron(run: Run) -> Stop:
     """Name the linear rows in conflict, without calling the objective."""
-    oracle, linear = run.oracle, run.problem.rows.linear
-    if not run.problem.polyhedron.is_empty(run.x0, run.context.scale.for_steps(run.x0), oracle.qp):
-        return stops.unprojected(run)
-    start = oracle.constraints_at(run.x0)
-    c, violation = (np.where(linear, values, 0.0) for values in (start.c, start.violation))
-    flat = suited(sparse.csr_array((start.outputs.size, oracle.n)))
-    point = oracle.assemble(replace(start, c=c, violation=violation), flat)
-    conflict = conflict_at(run.problem, point, run.tolerances, oracle.qp)
-    return stops.in_conflict(run, np.flatnonzero(linear) if conflict is None else conflict.rows)
+    if run.problem.polyhedron.is_empty(run.x0, run.context.scale.for_steps(run.x0), run.oracle.qp):
+        return restoration.linear_conflict(run, run.x0)
+    return stops.unprojected(run)

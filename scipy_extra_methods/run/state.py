@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..derivatives.checks import find_wrong_derivatives
+from ..derivatives.noise import measure_noise
 from ..derivatives.oracle import Oracle
+from ..derivatives.room import Line
 from ..methods.direct.examination import Examination
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
-from ..methods.protocol import Algorithm, Progress, Request, State
+from ..methods.protocol import Algorithm, NoiseSuspected, Progress, State
 from ..problem.context import Context
-from ..problem.point import LinearizedPoint, Point
+from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.rows import LEEWAY, Guard
 from ..settings import Settings
 from ..status import Stop
-from ..termination.divergence import OUTGROWN, Origin
-from ..termination.evidence import Event, Evidence
-from ..termination.feasibility import Tolerances, best_of
+from ..termination.feasibility import PROGRESS, Tolerances, best_of
 
 NEIGHBOURS = 12  # points whose derivatives are kept
-MOST_GROUPS = 20  # variables, or groups of them, that a probe takes one by one
+OUTGROWN = 1e6  # a variable that has grown by this factor has outrun any quasi-Newton matrix
 PATH = 100  # points whose positions are kept
 
 
@@ -38,14 +39,15 @@ class Resume:
     """Let the method go on."""
 
 
-# What an action leads to: more evidence, or the end of the review. None means that it did nothing.
-Outcome = Evidence | Restart | Resume | Stop | None
+# What an action leads to. None means that it found nothing to do.
+Outcome = Restart | Resume | Stop | None
 
 
 class Run:
     """One call of a method."""
 
-    origin: Origin
+    origin: Point  # the first iterate
+    first_scale: Array  # of the variables there
     restarted_at: Point  # where the method last started with nothing learnt
     horizon: Array  # a variable beyond this has outgrown what the method has learnt
 
@@ -54,7 +56,6 @@ class Run:
     ) -> None:
         self.oracle, self.problem, self.settings, self.x0 = oracle, oracle.problem, settings, x0
         self.asked = self.algorithm = algorithm  # the latter changes in a hand-over
-        self.suspected_at: Point | None = None  # where one was made with no sign of a kink
         self.stops_at_kinks = False  # another method is waiting, which sees their pieces
         self.began, self.nit = time.perf_counter(), 0
         self.point: Point | None = None  # the latest iterate
@@ -62,12 +63,17 @@ class Run:
         self.neighbours: deque[LinearizedPoint] = deque(maxlen=NEIGHBOURS)
         self.path: deque[Array] = deque(maxlen=PATH)
         self.f_scale = 0.0  # the greatest that the objective has shown
+        self.patience = 10  # iterations in which the violation must fall; each vain test doubles it
+        self.was_feasible = False  # or nearly so, at some iterate
+        self.earlier: tuple[Point, Array] | None = (
+            None  # `origin` and `first_scale` before a hand-over
+        )
         self.calibrated = False  # the scale has taken in the first derivatives
         self.examination: Examination | None = None  # of the last poll
         self.conflict: Indices | None = None  # the rows that cannot hold together
         self.remarks: list[str] = []  # for the message, however the run ends
-        self.actions: list[tuple[int, str, str]] = []  # nfev, diagnosis and action, as taken
-        self.restarts: dict[str, Point] = {}  # where each diagnosis last led to one
+        self.actions: list[tuple[int, str, str]] = []  # nfev, state and action, as taken
+        self.restarts: dict[str, Point] = {}  # where each remedy was last tried
         self._references: tuple[LinearizedPoint, LinearizedPoint] | None = None  # latest and first
         self._tolerances: Tolerances | None = None
 
@@ -92,6 +98,14 @@ class Run:
             )
         return self._tolerances
 
+    @property
+    def gross_violation(self) -> Array:
+        """Far more than is accepted; once feasible, a tenth of the rows' first scales."""
+        if not (self.was_feasible and self._references):
+            return 100 * self.tolerances.accepted
+        first = self._references[1]
+        return np.maximum((first.row_scale + np.abs(first.c)) / 10, self.tolerances.excusable)
+
     def scale_rows_at(self, point: LinearizedPoint) -> None:
         """Take the rows' scales from a point."""
         first = self._references[1] if self._references else point
@@ -99,24 +113,42 @@ class Run:
 
     def begin_at(self, point: Point) -> None:
         """Note the first iterate, from which growth is measured."""
-        scale = np.maximum(self.context.scale.for_steps(point.x), np.maximum(np.abs(point.x), 1))
-        self.origin, self.horizon = (
-            Origin(point, scale, self.context.scale.for_tests(point.x)),
-            OUTGROWN * scale,
-        )
         self.point = self.restarted_at = point
+        self.origin, self.first_scale = self.earlier or (
+            point,
+            self.context.scale.for_steps(point.x),
+        )
+        self.horizon = OUTGROWN * np.maximum(self.first_scale, np.maximum(np.abs(point.x), 1))
+
+    def growth(self, point: Point) -> Array:
+        """Return how many of its first scales each variable is from the start."""
+        return np.abs(point.x - self.origin.x) / self.first_scale
+
+    @property
+    def keeps_scale(self) -> bool:
+        """Whether the options fix the scales."""
+        fixed = getattr(self.settings, "initial_step", None)
+        return bool(fixed or self.settings.textbook or self.context.scale.given)
+
+    def has_progressed(self, remedy: str, point: Point, margin: float | None = None) -> bool:
+        """Tell whether a point beats the one where a remedy was last tried; if so, note it."""
+        if margin is None:
+            margin = PROGRESS * abs(point.f) + NOISE_MARGIN * getattr(point, "f_noise", 0.0)
+        if better := self.tolerances.improves(point, self.restarts.get(remedy), margin):
+            self.restarts[remedy] = point
+        return better
 
     def observe(self, latest: Progress) -> None:
         """Take note of the method's latest point."""
         if isinstance(latest, Iterate):
             point = latest.point
             self.neighbours.append(point)
-            self.path.append(point.x)
             self.f_scale = max(self.f_scale, point.f_scale)
             self.scale_rows_at(point)
         elif isinstance(latest, Poll) and self.latest and not self._references:
             self.scale_rows_at(latest.sampler.fit(latest.point, latest.reach))
         self.latest, self.point = latest, latest.point
+        self.path.append(latest.point.x)
         if self.asked.capabilities.stays_feasible:
             self.guard_if_feasible(latest.point)
 
@@ -139,21 +171,24 @@ class Run:
         """Return the best point evaluated, or `recorded` in the journal."""
         return best_of(self.oracle.seen(recorded), self.problem, self.tolerances, strict)
 
-    def evidence(
-        self, event: Event, outgrown: bool = False, request: Request | None = None
-    ) -> Evidence:
-        """Return what is known of the latest point, before any probe."""
-        assert self.point is not None
-        kinks = self.asked.capabilities.kinks
-        return Evidence(
-            *(event, self.problem, self.context, self.settings, self.tolerances),
-            *(self.origin, self.restarted_at, self.point),
-            iterate=self.latest if isinstance(self.latest, Iterate) else None,
-            neighbours=tuple(self.neighbours),
-            polled=isinstance(self.latest, Poll),
-            sampled=self.algorithm is not self.asked,
-            suspected_at=self.suspected_at,
-            opaque=kinks and bool(self.oracle.tracer.opaque),
-            outgrown=outgrown,
-            request=request,
-        )
+    def measure_noise(self, point: Point, line: Line) -> bool:
+        """Measure the noise along a line from a point; tell whether it has changed much."""
+        before = self.context
+        self.context = before.with_noise(measure_noise(line), point)
+        return self.context.noise_differs(before, point.outputs)
+
+    def look_for_noise(self, request: NoiseSuspected) -> bool:
+        """Measure suspected noise, but stay with the smooth models if it is only rounding."""
+        before = self.context
+        changed = self.measure_noise(request.point, request.line)
+        if not (changed or before.is_noisy):
+            self.context = before
+        return changed
+
+    def replace_wrong_derivatives(self, point: LinearizedPoint) -> bool:
+        """Difference each function whose `jac` is wrong from now on; tell whether there is any."""
+        if wrong := find_wrong_derivatives(self.oracle, point):
+            self.context = replace(self.context, plan=self.context.plan.differencing(wrong))
+            self.remarks += wrong.values()
+            self.forget_derivatives()
+        return bool(wrong)

@@ -1,82 +1,72 @@
-"""The actions that end a run, or let it go on."""
+"""The endings of a run."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Indices
-from ..methods.kinked.direction import MOST_CHOICES
+from ..problem.point import NOISE_MARGIN
+from ..problem.rows import Guard
 from ..status import Status, Stop
-from ..termination.divergence import OUTGROWN
-from ..termination.evidence import Evidence
-from .state import Outcome, Resume, Run
+from .probes import Probes
+from .restarts import cold_start
+from .state import OUTGROWN, Outcome, Run
 
 
-def go_on(run: Run, evidence: Evidence) -> Outcome:
-    """Let the method take its next step."""
-    return Resume()
+def at_target(probes: Probes) -> Outcome:
+    """End with a success, unless a semi-infinite constraint is violated between its samples."""
+    return _refine_grids(probes) or Stop(Status.TARGET_REACHED)
 
 
-def at_target(run: Run, evidence: Evidence) -> Outcome:
-    """End with a success."""
-    return Stop(Status.TARGET_REACHED)
-
-
-def converged(run: Run, evidence: Evidence) -> Outcome:
+def converged(probes: Probes) -> Outcome:
     """End with a success, and a warning if it lies so far out that its valley may have no end."""
-    run.point, run.latest = evidence.point, evidence.iterate or run.latest
-    growth = run.origin.growth(evidence.point)
-    if growth[j := int(growth.argmax())] > OUTGROWN:
+    run = probes.run
+    probes.accept()
+    if outcome := _refine_grids(probes):
+        return outcome
+    growth = run.growth(probes.point)
+    if growth[j := int(growth.argmax())] * min(run.first_scale[j], 1) > OUTGROWN:
         run.remarks.append(
-            f"{run.problem.variables.name(j)} has grown to {evidence.point.x[j]:.3g}. If that is "
+            f"{run.problem.variables.name(j)} has grown to {probes.point.x[j]:.3g}. If that is "
             "not expected, the objective only levels off there: add bounds, or try another x0."
         )
     return Stop(Status.CONVERGED)
 
 
-def unbounded(run: Run, evidence: Evidence) -> Outcome:
-    """Say how far the objective has decreased, and in which variable."""
-    point = evidence.projected or evidence.point
-    growth, where = run.origin.growth(point), ""
-    if growth[j := int(growth.argmax())] > OUTGROWN:
-        where = f" as {run.problem.variables.name(j)} goes to {point.x[j]:.3g}"
-    advice = "Look for a missing bound or constraint, or a wrong sign."
-    return Stop(Status.UNBOUNDED, f"The objective falls to {point.f:.3g}{where}. {advice}")
+def go_to_best(probes: Probes) -> Outcome:
+    """Restart at the best point evaluated, if that is better than the method's own."""
+    run, point, tolerances, margin = probes.run, probes.point, probes.run.tolerances, None
+    if (solved := probes.solved) and run.settings.textbook:
+        return None
+    if (best := run.best_seen(strict=solved)) is None:
+        return None
+    if solved:
+        along = probes.tangents()
+        # The least of many noisy values is low by chance, and a violation within the limits gains,
+        # though not by as much as the huge multipliers of a degenerate row would say.
+        gain = float(np.abs(along.multipliers) @ tolerances.accepted)
+        margin = probes.negligible() + 4 * NOISE_MARGIN * along.point.f_noise
+        margin += min(gain, 1e-3 * max(abs(point.f), along.point.f_scale))
+    if not tolerances.improves(best, point, margin) or (
+        solved and not tolerances.no_worse(best, point)
+    ):
+        return None
+    fresh = solved or tolerances.improves(best, run.restarted_at)
+    restart = probes.move_to(best) if fresh and run.has_progressed("best", best, margin) else None
+    # A point that gains only by its violation refutes nothing, once the method has left it again.
+    refutes = not solved or (best.violation <= point.violation).all()
+    return restart or (no_progress(probes) if refutes else None)
 
 
-def ran_off(run: Run, evidence: Evidence) -> Outcome:
-    """End a run that has reached infinity through infeasible points."""
-    return Stop(Status.NO_PROGRESS, "The iterates ran off to infinity; add bounds.")
-
-
-def overflow(run: Run, evidence: Evidence) -> Outcome:
-    """End a run that could take no step at all."""
-    return Stop(Status.NO_PROGRESS, "The first subproblem overflows; rescale the problem.")
-
-
-def unexamined(run: Run, evidence: Evidence) -> Outcome:
-    """End at a point where not every choice of pieces could be tried."""
-    return Stop(
-        Status.NO_PROGRESS,
-        f"More than {MOST_CHOICES} combinations of concave pieces meet there. None of those tried "
-        "leads down, but the others were not examined. Try a start off the kinks.",
-    )
-
-
-def no_progress(run: Run, evidence: Evidence) -> Outcome:
+def no_progress(probes: Probes) -> Stop:
     """End with advice that suits the method, and the rows that are violated."""
-    advice = "Check that the functions are smooth and that any derivatives given are right."
-    if run.asked.capabilities.kinks:
-        advice = "Declare the kinks with Max, Min, Norm1 or NormInf, or try another x0."
-    elif evidence.findings and evidence.findings.kinked:
-        advice = (
-            "The functions have a kink there, where a poll proves nothing. If they are written "
-            "with abs, max or min, use method=quasidifferentiable."
-        )
-    elif evidence.polled:
-        advice = "Try another x0, or give `x_scale` if the variables differ in size."
-    if evidence.best and evidence.tolerances.hold(evidence.best):
-        return Stop(Status.NO_PROGRESS, advice)
-    violated = np.flatnonzero(evidence.point.violation > evidence.tolerances.accepted)
-    return Stop(Status.NO_PROGRESS, f"It violates {run.problem.rows.describe(violated)}. {advice}")
+    run, best = probes.run, probes.run.best_seen()
+    if best and run.tolerances.hold(best):
+        return Stop(Status.NO_PROGRESS, probes.advice())
+    violated = run.problem.rows.describe(
+        np.flatnonzero(probes.point.violation > run.tolerances.accepted)
+    )
+    return Stop(Status.NO_PROGRESS, f"It violates {violated}. {probes.advice()}")
 
 
 def unprojected(run: Run) -> Stop:
@@ -86,12 +76,6 @@ def unprojected(run: Run) -> Stop:
         "No point on the linear constraints was found, though they may have one. Rescale them, or "
         "give an x0 that satisfies them.",
     )
-
-
-def infeasible(run: Run, evidence: Evidence) -> Outcome:
-    """End with the rows that cannot hold together."""
-    assert evidence.conflict is not None
-    return in_conflict(run, evidence.conflict.rows)
 
 
 def in_conflict(run: Run, rows: Indices) -> Stop:
@@ -105,3 +89,25 @@ def in_conflict(run: Run, rows: Indices) -> Stop:
     return Stop(
         Status.INFEASIBLE, f"{claim} Relax a limit, or try another x0: the search is local."
     )
+
+
+def _refine_grids(probes: Probes) -> Outcome:
+    """Sample the semi-infinite constraints more finely if a peak was missed, and start again."""
+    run, oracle, missed = probes.run, probes.run.oracle, False
+    assert run.point is not None
+    x = run.point.x
+    for k, maxima in enumerate(run.problem.model.semi_infinite()):
+        found = oracle.evaluator.at_model(f"grid {k}", maxima.check, oracle.expand(x))
+        needed = int(found["samples"])
+        missed, maxima.samples = missed or needed > maxima.samples, needed
+    if not missed:
+        return None
+    oracle.evaluator.forget_all()
+    run.context = replace(run.context, guard=Guard.of_marked(oracle.rows))
+    run.point = oracle.evaluate(x)
+    run.restarts.clear()
+    failure = (
+        "On a finer grid a semi-infinite constraint is NaN or infinite. Make it finite for every "
+        "t, or shorten its interval."
+    )
+    return cold_start(run, run.point) or Stop(Status.NO_PROGRESS, failure)

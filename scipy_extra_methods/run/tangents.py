@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgesdd
@@ -37,6 +38,7 @@ class Tangents:
     ) -> None:
         self.oracle, self.point, self.weight, self.multipliers = oracle, point, weight, multipliers
         self.gradient = self.gradient_at(point)
+        self.hessians = oracle.gradients and oracle.hessians.complete  # all of them are given
         of_rows, of_bounds = np.abs(multipliers) * point.row_scale, np.abs(of_bounds) * point.scale
         steepest = weight * norm_inf(point.gradient * point.scale)
         self.weak = WEAK * max(largest(of_rows), largest(of_bounds), steepest)
@@ -56,10 +58,22 @@ class Tangents:
         if trial.f == math.inf:
             return math.inf
         point = self.point
+        if not self.weight:
+            return float(np.abs(self.multipliers) @ (trial.violation - point.violation))
         return self.weight * (trial.f - point.f) + float(self.multipliers @ (trial.c - point.c))
 
-    def projector(self) -> Projector:
-        """Return the orthogonal projection along the held rows."""
+    def follows(self, trial: Point) -> bool:
+        """Tell whether L still stands for f at a trial: no new row binds, and none curves far."""
+        point = self.point
+        terms = np.maximum(point.row_scale, abs(point.jacobian) @ np.abs(trial.x - point.x))
+        allowed = np.where(self.held | (self.multipliers != 0), 0.1, THIN) * terms
+        return bool(
+            (trial.violation <= point.violation + allowed + NOISE_MARGIN * point.c_noise).all()
+        )
+
+    @cached_property
+    def project(self) -> Projector:
+        """The orthogonal projection along the held rows."""
         if not np.count_nonzero(self.held):
             return lambda vectors: vectors
         normals = scaled(self.point.jacobian[self.held], None, self.unit)
@@ -69,10 +83,13 @@ class Tangents:
         space = NullSpace(normals)
         return lambda vectors: np.reshape([*map(space.solve, vectors)], vectors.shape)
 
-    def evaluate(self, moves: Iterable[Array]) -> list[Point]:
-        """Evaluate the nearest moves that keep the bounds, and the rows to first order."""
+    def evaluate(self, moves: Iterable[Array], exactly: bool = True) -> list[Point]:
+        """Evaluate the nearest moves that keep the bounds, and the rows to first order.
+
+        Unless `exactly`, only the held rows are kept, which takes no QP.
+        """
         oracle, point = self.oracle, self.point
-        ends = [point.x + self._allowed(move) for move in moves]
+        ends = [point.x + self._allowed(move, exactly) for move in moves]
         trials = oracle.evaluate_all(ends)
         guard = oracle.context.guard
         for k, trial in enumerate(trials if guard else ()):
@@ -82,7 +99,7 @@ class Tangents:
                 trials[k] = oracle.evaluate(trial.x + shift)
         return trials
 
-    def _allowed(self, move: Array) -> Array:
+    def _allowed(self, move: Array, exactly: bool) -> Array:
         oracle, point, movable = self.oracle, self.point, self.unit > 0
         lower, upper = (
             np.where(movable, side - point.x, 0.0) for side in (oracle.lower, oracle.upper)
@@ -96,7 +113,11 @@ class Tangents:
             np.where(exact, np.abs(excess), excess) <= 1e-3 * THIN * point.row_scale[binding]
         ).all():
             return move
+        if not exactly:
+            return self.project((move / point.scale)[None])[0] * self.unit
+        # A move of many scales takes along the other variables whose scales are tiny.
         unit = np.maximum(point.scale, np.abs(move))
+        unit = np.maximum(unit, np.minimum(point.scale * norm_inf(move / point.scale), 1.0))
         nearest = oracle.qp.project(move, normals, limits, exact, (lower, upper), unit)
         return 0 * move if nearest is None else nearest.x
 

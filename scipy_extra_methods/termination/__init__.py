@@ -1,1 +1,1 @@
-"""Tests of a point. Each is a pure function of the evidence, and calls no user code."""
+"""Tests of a point. Each is a pure function of what is known, and calls no user code."""

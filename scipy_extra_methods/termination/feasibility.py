@@ -3,21 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Indices
-from ..matrices import diagonal_matrix
+from ..arrays import TINY, Array
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.problem import Problem
 from ..problem.rows import ACCEPTED, AIMED_AT
-from ..subproblems.qp import QP, QPSolver
 
 NOISIEST = 1e-4  # of a row's scale; no noise excuses a larger violation
 PROGRESS = 1e-6  # relative; a smaller decrease of f, or its square root in the violation, is none
-REMOVABLE = 0.1  # of the violations, by a step of one scale: with more, the point is not stationary
-REACH = 10.0  # rows conflict if their linearisations do within this many scales of the variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +62,26 @@ class Tolerances:
         allowed = self.aimed_at if strict else self.accepted
         return np.count_nonzero(point.violation <= allowed) == allowed.size
 
+    def needs_noise(self, point: Point, allowed: Array | float = 0.0) -> bool:
+        """Tell whether only noise can excuse a violation beyond what is `allowed`."""
+        exact = self._allowed(*ACCEPTED, 0.0) if self.ctol is None else self.ctol
+        return not (point.violation <= np.maximum(allowed, exact)).all()
+
     def no_worse(self, new: Point, old: Point) -> bool:
         """Tell whether a point needs no more excuse from the noise than another."""
-        exact = self._allowed(*ACCEPTED, 0.0) if self.ctol is None else self.ctol
-        return bool((new.violation <= np.maximum(old.violation, exact)).all())
+        return not self.needs_noise(new, old.violation)
 
     def distance(self, violation: Array) -> Array:
         """Return the 2-norm of the violations, each in units of its row's scale."""
         return np.linalg.norm(violation / (self.scale + TINY), axis=-1)
 
-    def improves(self, new: Point, old: Point | None, margin: float = 0.0) -> bool:
+    def improves(self, new: Point, old: Point | None, margin: float | None = None) -> bool:
         """Tell whether `new` is better than `old` by enough to try again from it."""
         if old is None:
             return True
         if self.hold(old):
-            return self.hold(new) and new.f < old.f - margin - PROGRESS * abs(old.f)
+            margin = PROGRESS * abs(old.f) if margin is None else margin
+            return self.hold(new) and new.f < old.f - margin
         after, before = self.distance(np.array([new.violation, old.violation]))
         return self.hold(new) or bool(after < (1 - PROGRESS**0.5) * before)
 
@@ -116,51 +116,3 @@ def may_follow(problem: Problem, new: Point, old: Point, unit: Array) -> bool:
     lower = new.f <= old.f or bool((rows.equality & ~rows.linear).any())
     better = after < before or (not after and lower)
     return new.is_at(old.x) or (better and problem.polyhedron.holds(new.x, unit))
-
-
-class Conflict(NamedTuple):
-    """Rows whose linearisations cannot hold together, and multipliers that prove it."""
-
-    rows: Indices
-    multipliers: Array
-
-
-def conflict_at(
-    problem: Problem, point: LinearizedPoint, tolerances: Tolerances, solver: QPSolver
-) -> Conflict | None:
-    """Minimise the linearised l1 violation near a point; return the rows that stay violated.
-
-    There is a conflict only at a stationary point, where no step reduces all violations at once.
-    """
-    rows, variables = problem.rows, problem.variables
-    # At these weights only a step of over REACH scales is not worth taking.
-    penalty = REACH**2 / (point.row_scale + point.violation + TINY)
-    model = diagonal_matrix(point.scale**-2), np.zeros(variables.n)
-    box = variables.lower - point.x, variables.upper - point.x
-    qp = QP(*model, point.jacobian, -point.c, rows.equality, *box, penalty)
-    qp.limit_error = tolerances.accepted
-    if (solution := solver.solve(qp)) is None:
-        return None
-    left = rows.violation(point.c + point.jacobian @ solution.x)
-    if not (solution.violated(rows.equality) & (left > tolerances.accepted)).any():
-        return None
-    involved = np.abs(solution.multipliers) > 1e-3 * penalty
-    local = not rows.linear[involved].all()  # linear rows that conflict do so everywhere
-    if local and _removable_share(problem, point, tolerances, solver) > REMOVABLE:
-        return None
-    return Conflict(np.flatnonzero(involved), solution.multipliers)
-
-
-def _removable_share(
-    problem: Problem, point: LinearizedPoint, tolerances: Tolerances, solver: QPSolver
-) -> float:
-    """Return the largest share of every linearised violation that a step of one scale removes."""
-    rows, variables, n = problem.rows, problem.variables, point.x.size
-    lower = np.maximum(variables.lower - point.x, -point.scale)
-    upper = np.minimum(variables.upper - point.x, point.scale)
-    model = diagonal_matrix(1e-4 / (n * point.scale**2)), np.zeros(n)  # it picks one LP solution
-    qp = QP(*model, point.jacobian, -point.c, rows.equality, lower, upper)
-    qp.limit_error = tolerances.accepted
-    excess = np.where(rows.equality, point.c, point.violation)
-    least = solver.solve(qp.widened(np.ones(1), np.ones(1), -excess[:, None], 0.0))
-    return 1.0 if least is None else 1 - float(least.x[n])  # a failure proves nothing

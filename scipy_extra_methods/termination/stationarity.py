@@ -40,12 +40,24 @@ class KKTScale(NamedTuple):
     objective: float  # the same for f alone; huge multipliers at a degenerate row do not swell it
     informed: bool  # some neighbour has contributed
 
+    @property
+    def floored(self) -> Array:
+        """The gradient's scales, none less than a share of the Lagrangian's variation."""
+        return np.maximum(self.gradient, FLOOR * self.lagrangian / self.unit)
 
-def kkt_scale(iterate: Iterate, neighbours: Sequence[LinearizedPoint], unit: Array) -> KKTScale:
-    """Return the scales at an iterate, from its gradient and those of nearby points."""
+
+def kkt_scale(
+    iterate: Iterate, neighbours: Sequence[LinearizedPoint], unit: Array, seen: float
+) -> KKTScale:
+    """Return the scales at an iterate, from its gradient and those of nearby points.
+
+    A pole, or a difference across a jump, swells those without limit. So f is not taken to vary
+    by orders of magnitude more than the run has `seen` it do.
+    """
     point, multipliers = iterate.point, iterate.multipliers
     entries = own = np.abs(point.gradient)
-    distances = np.abs((np.array([p.x for p in neighbours]) - point.x) / unit).max(axis=1)
+    places = np.reshape([p.x for p in neighbours], (-1, unit.size))
+    distances = np.abs((places - point.x) / unit).max(axis=1)
     near = ((distances > CHECK) & (distances < NEARBY)).nonzero()[0]
     if near.size:
         points = [point, *(neighbours[k] for k in near.tolist())]
@@ -53,7 +65,8 @@ def kkt_scale(iterate: Iterate, neighbours: Sequence[LinearizedPoint], unit: Arr
         changes = np.abs(both[1:] - both[0]) / np.maximum(distances[near, None, None], CLOSEST)
         own, entries = np.maximum(own, changes.max(axis=0))
     free = unit * (iterate.bound_multipliers == 0)
-    return KKTScale(unit, entries, largest(entries * free), largest(own * free), bool(near.size))
+    of_lagrangian, of_f = (min(largest(g * free), SLACK**2 * seen) for g in (entries, own))
+    return KKTScale(unit, entries, of_lagrangian, of_f, bool(near.size))
 
 
 def may_be_stationary(iterate: Iterate, f_scale: float, tol: float) -> bool:
@@ -63,9 +76,14 @@ def may_be_stationary(iterate: Iterate, f_scale: float, tol: float) -> bool:
     return not (f_scale and iterate.decrease > allowed)
 
 
-def value_tolerance(point: Point, scale: KKTScale, tol: float) -> float:
-    """Return the decrease in f that is not worth another step."""
-    return tol * (VALUE_SHARE * abs(point.f) + tol * scale.lagrangian)
+def value_tolerance(size: float, scale: KKTScale, tol: float) -> float:
+    """Return the decrease, in an f of some size, that is not worth another step."""
+    return tol * (VALUE_SHARE * size + tol * scale.lagrangian)
+
+
+def _is_zero(point: Point, scale: KKTScale, tol: float) -> bool:
+    """Tell whether f is negligible beside its own change, so that it can serve as no unit."""
+    return abs(point.f) <= SLACK * tol**2 * min(scale.lagrangian, scale.objective)
 
 
 def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) -> bool:
@@ -76,16 +94,16 @@ def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) 
     point, weights = iterate.point, np.abs(iterate.multipliers)
     if not np.count_nonzero(point.gradient):
         return True
-    zero = SLACK * tol**2 * min(scale.lagrangian, scale.objective)  # a smaller f counts as zero
+    zero = _is_zero(point, scale, tol)
     tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
-    enough = value_tolerance(point, scale, tol) + noise
+    enough = value_tolerance(abs(point.f), scale, tol) + noise
     # After a stall the metric's prediction has proved wrong, and only complementarity counts.
     if (iterate.complementarity() / NOISE_MARGIN if stalled else iterate.decrease) > enough:
         return False
     steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
     entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)
     allowed = tol * entries
-    if abs(point.f) > zero:  # in a narrow valley the walls dwarf the slope along it, so use f
+    if not zero:  # in a narrow valley the walls dwarf the slope along it, so use f
         allowed = np.minimum(allowed, SLACK * tol * max(abs(point.f), steepest) / point.scale)
     error = 4 * EPS * (row_terms + steepest / point.scale)
     if point.spacing is not None:
@@ -127,11 +145,14 @@ def differences_are_coarse(iterate: Iterate, scale: KKTScale, tol: float, centra
     """Tell whether rounding and truncation in the differences exceed what `tol` asks for."""
     point = iterate.point
     assert point.spacing is not None
-    entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / scale.unit)
+    entries = scale.floored
     error = point.noise(np.abs(iterate.multipliers)) / point.spacing
     if not central:
         error += entries * point.spacing / scale.unit
-    coarse = (error > SLACK * max(tol, 1e-10) * entries) & (iterate.bound_multipliers == 0)
+    allowed = SLACK * max(tol, 1e-10) * entries
+    if not _is_zero(point, scale, tol):  # along a narrow valley the error e costs about e**2 / f
+        allowed = np.minimum(allowed, max(tol, 1e-10) ** 0.5 * abs(point.f) / scale.unit)
+    coarse = (error > allowed) & (iterate.bound_multipliers == 0)
     return bool(scale.lagrangian and np.count_nonzero(coarse))
 
 

@@ -66,7 +66,7 @@ def test_a_new_method_gets_the_stopping_test_the_limits_and_the_journal(tmp_path
 def test_explain_tells_each_action():
     wrong = minimize(rosen, [-1.2, 1], jac=lambda x: rosen_der(x) * [1, -1], method=sqp)
     lines = str(explain(wrong)).splitlines()
-    assert any("derivatives may be wrong" in line and line.endswith("refine") for line in lines)
+    assert any("given may be wrong" in line and line.endswith("restart") for line in lines)
     assert any("feasible and stationary" in line and line.endswith("stop") for line in lines)
 
 

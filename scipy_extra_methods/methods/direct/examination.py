@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import TINY, Array, largest, norm_inf
+from ...derivatives.shapes import Profile
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.cones import independent, unit_rows
 from ...subproblems.convex import WEAK, convexified, split_space
@@ -21,8 +22,7 @@ MOST_ROUNDS = 10  # of sampling past the noise
 CORRECTIONS = 6  # for the curvature of the rows
 LEAST_GAIN = 1e-6  # relative; a smaller decrease never stands in the way of a success
 STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
-UNEXPLORED = 0.1  # the models' variance in a direction that deserves a look
-UNKNOWN = 1e4  # and in one along which no slope has been seen
+UNKNOWN = 1e4  # the models' variance in a direction along which no slope has been seen
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ class Examination:
     """The models at a feasible centre, and the best step that they see."""
 
     def __init__(self, poll: Poll, point: LinearizedPoint) -> None:
-        self._poll, self._point, self._sampler = poll, point, poll.sampler
+        self._poll, self.point, self._sampler = poll, point, poll.sampler
         self._unit = poll.sampler.unit(point.x)
         self._surrounded = self._surround()
-        self._slope = norm_inf(self._point.gradient * self._unit)
+        self._slope = norm_inf(self.point.gradient * self._unit)
         self.step: QPSolution | None = None
         self._predicted = math.inf
         self._reach = WIDEST_POLL if poll.sampler.is_noisy else REACH
@@ -68,9 +68,9 @@ class Examination:
         stepped = sampler.is_noisy and self._is_on_plateau()
         kinked = self._shows_kink() or (stepped and self._is_overcurved())
         own = sampler.models.hessians[0] * self._unit * self._unit[:, None]
-        size = min(poll.reach, sampler.last_size(self._point.x) / sampler.refinement)
+        size = min(poll.reach, sampler.last_size(self.point.x) / sampler.refinement)
         return Findings(
-            f=self._point.f,
+            f=self.point.f,
             size=size,
             noise=self._noise(),
             slope=self._slope,
@@ -93,30 +93,30 @@ class Examination:
         if not (poll.search and (evolution := poll.search.evolution)):
             return False
         merit, start = poll.search.merit, evolution.start
-        rise = abs(self._point.f) * LEAST_GAIN + self._noise()
-        moves, outputs = self._sampler.samples(self._point)
+        rise = abs(self.point.f) * LEAST_GAIN + self._noise()
+        moves, outputs = self._sampler.samples(self.point)
         near = np.abs(moves / self._unit).max(axis=1) <= 2 * poll.size
-        rise += largest(np.abs(outputs[near, 0] - self._point.f)) * (not self._sampler.is_noisy)
+        rise += largest(np.abs(outputs[near, 0] - self.point.f)) * (not self._sampler.is_noisy)
         return merit(start) - merit(poll.point) <= rise
 
     def _is_on_plateau(self) -> bool:
-        sampler, point = self._sampler, self._point
+        sampler, point = self._sampler, self.point
         probes = sampler.evaluate(point, sampler.moves(point.x, PROBE)[:1], keep=False)
         return any(probe.f == point.f and not probe.is_at(point.x) for probe in probes)
 
     def _is_overcurved(self) -> bool:
         """Tell whether the models curve far more than wide samples do, as they would on a kink."""
         sampler = self._sampler
-        moves, outputs = sampler.samples(self._point)
+        moves, outputs = sampler.samples(self.point)
         wide = np.abs(moves / self._unit).max(axis=1) <= 2 * WIDEST_POLL
         expected = sampler.models.quadratic_terms(moves[wide]) @ sampler.weights
-        rise = np.abs(outputs[wide] - self._point.outputs) @ np.abs(sampler.weights)
+        rise = np.abs(outputs[wide] - self.point.outputs) @ np.abs(sampler.weights)
         slopes = np.abs(moves[wide] @ sampler.models.slopes.T) @ np.abs(sampler.weights)
         return bool((expected > STRETCH * (rise + slopes + self._noise())).any())
 
     def _undercut(self) -> bool:
         """Poll further out if the last poll was so short that it may show only rounding."""
-        sampler, point = self._sampler, self._point
+        sampler, point = self._sampler, self.point
         stretch = float((sampler.oracle.context.scale.for_tests(point.x) / self._unit).min())
         if stretch <= STRETCH * sampler.refinement:
             return False
@@ -136,7 +136,7 @@ class Examination:
 
     def _shows_kink(self) -> bool:
         """Tell whether the Lagrangian's departure from linear grows slower than a square."""
-        sampler, point = self._sampler, self._point
+        sampler, point = self._sampler, self.point
         moves, outputs = sampler.samples(point)
         lengths = np.linalg.norm(moves / self._unit, axis=1)
         near = (lengths > 0.1 * self._poll.reach) & (lengths < 3 * self._poll.reach)
@@ -149,41 +149,35 @@ class Examination:
             abs(point.f), self._slope
         ):
             return False
-        stretch = STRETCH * sampler.polyhedron.reach(point.x, STRETCH * move[None], self._unit)[0]
-        (far,) = sampler.evaluate(point, [stretch * move], keep=False)
-        far_term = abs(self._second_order((far.x - point.x)[None], far.outputs[None])[0])
-        if not (stretch > 9 and far_term < stretch**1.5 * term):
-            return False
         # An error in the models' slopes grows linearly too, but cancels between opposite moves.
-        if sampler.is_noisy or sampler.polyhedron.reach(point.x, -move[None], self._unit)[0] < 1:
-            return True
-        (back,) = sampler.evaluate(point, [-move], keep=False)
-        signed = self._second_order(
-            np.array([move, -move]), np.array([outputs[near][worst], back.outputs])
-        )
-        return not abs(signed.sum()) < term / 10
+        shares = sampler.polyhedron.reach(point.x, STRETCH * np.array([move, -move]), self._unit)
+        sides = np.array([move, -move])[: 1 + (shares[1] >= shares[0] and not sampler.is_noisy)]
+        lengths, second = np.array([1, STRETCH * shares[0]]), np.zeros((2, 1))
+        for k, moves in enumerate(np.multiply.outer(lengths, sides) if lengths[1] > 9 else ()):
+            ends = sampler.evaluate(point, moves, keep=False)
+            second[k] = self._second_order(moves, np.array([end.outputs for end in ends])).sum()
+        return bool(Profile(lengths, second, term / 10).orders() < 1.5)
 
-    def negative_curvature_step(self) -> Point | None:
-        """Look for a lower Lagrangian along the active rows, where the samples leave room."""
-        sampler, point, unit = self._sampler, self._point, self._unit
-        oracle, (along, weak) = sampler.oracle, self._tangents()
-        if not (k := len(along)):
-            return None
-        # A poll shows no product of two variables, and the steps since may not have either.
-        tries, curvature = (
-            unit_rows(oracle.rng.standard_normal((k + 1, k)) @ along),
-            self._hessian(),
-        )
-        sampler.fit(point, REACH)
-        if found := self._lowest(
-            tries[sampler.models.uncertainty(REACH * unit * tries) > UNEXPLORED]
-        ):
-            return found
-        if np.linalg.eigvalsh(along @ curvature @ along.T)[0] > weak:
-            return None
-        sampler.fit(point, REACH)
-        vectors = np.linalg.eigh(along @ self._hessian() @ along.T)[1]
-        return self._lowest(np.outer((1, -1), vectors[:, 0] @ along))
+    def strong_multipliers(self) -> tuple[Array, Array]:
+        """Return the multipliers of the rows and the bounds, less those that noise could make."""
+        oracle, point, unit, step = self._sampler.oracle, self.point, self._unit, self.step
+        if step is None:
+            return 0 * point.c, 0 * point.x
+        weak = WEAK * max(self._slope, norm_inf(self._hessian()))
+        if self._sampler.is_noisy:
+            weak += SIGNAL * self._noise() / self._poll.reach
+        held = oracle.rows.equality | (np.abs(step.multipliers) * point.row_scale > weak)
+        on_bound = (step.x == oracle.lower - point.x) | (step.x == oracle.upper - point.x)
+        pinned = on_bound & (np.abs(step.bound_multipliers) * unit > weak)
+        return step.multipliers * held, step.bound_multipliers * pinned
+
+    def slopes(self) -> tuple[Array, Array]:
+        """Return the most that each slope of the Lagrangian may be, and its terms."""
+        point, (multipliers, of_bounds) = self.point, self.strong_multipliers()
+        error = self._noise() / (self._poll.reach * self._unit)
+        terms = np.abs(point.gradient) + np.abs(multipliers) @ np.abs(point.jacobian)
+        terms += np.abs(self._hessian().diagonal()) / self._unit
+        return np.abs(point.lagrangian_gradient(multipliers) + of_bounds) + error, terms
 
     def likeliest(self, no_worse: Callable[[Point, Point], bool]) -> Point:
         """Return the models' minimum, which noise displaces less than it does the lowest value."""
@@ -207,21 +201,15 @@ class Examination:
                 return True
             points = sampler.evaluate(centre, share * moves)
             moves = moves[[p.f == math.inf or np.array_equal(p.x, centre.x) for p in points]]
-            self._point = sampler.fit(centre, size)
+            self.point = sampler.fit(centre, size)
         return not (len(moves) and (sampler.models.uncertainty(moves) > UNKNOWN).any())
 
-    def _tangents(self) -> tuple[Array, float]:
-        """Return a basis along the rows and bounds that hold, and the multiplier too weak to."""
-        oracle, point, unit, step = self._sampler.oracle, self._point, self._unit, self.step
-        assert step is not None
-        weak = WEAK * max(self._slope, norm_inf(self._hessian()))
-        if self._sampler.is_noisy:  # noise also makes multipliers
-            weak += SIGNAL * self._noise() / self._poll.reach
-        held = oracle.rows.equality | (np.abs(step.multipliers) * point.row_scale > weak)
-        on_bound = (step.x == oracle.lower - point.x) | (step.x == oracle.upper - point.x)
-        pinned = on_bound & (np.abs(step.bound_multipliers) * unit > weak)
-        normals = np.concatenate((point.jacobian[held] * unit, np.eye(unit.size)[pinned]))
-        return split_space(normals)[1], weak
+    def _tangents(self) -> Array:
+        """Return a basis along the rows and bounds that hold."""
+        multipliers, of_bounds = self.strong_multipliers()
+        held, unit = self._sampler.oracle.rows.equality | (multipliers != 0), self._unit
+        normals = self.point.jacobian[held] * unit, np.eye(unit.size)[of_bounds != 0]
+        return split_space(np.concatenate(normals))[1]
 
     def _look_past_noise(self) -> None:
         """Sample each axis of the curvature as far out as it takes to rise above the noise.
@@ -236,7 +224,7 @@ class Examination:
             ),
         )
         for _ in range(MOST_ROUNDS):
-            if self.step is None or not len(along := self._tangents()[0]):
+            if self.step is None or not len(along := self._tangents()):
                 return
             signal = SIGNAL * self._noise()
             curvatures, vectors = np.linalg.eigh(along @ self._hessian() @ along.T)
@@ -247,37 +235,19 @@ class Examination:
                 return
             expected = sampler.models.predict(moves)
             outputs = np.array([point.outputs for point in sampler.evaluate(centre, moves)])
-            self._point = sampler.fit(centre, float(lengths.max()))
+            self.point = sampler.fit(centre, float(lengths.max()))
             self._solve()
             if not (np.abs((outputs - expected) @ sampler.weights) > signal / 2).any():
                 return
         self._predicted = math.inf  # the models never came to agree with the samples
 
     def _noise(self) -> float:
-        weights = np.abs(self.step.multipliers) if self.step else 0 * self._point.c
-        return DEVIATIONS * self._point.noise(weights)
-
-    def _lowest(self, directions: Array) -> Point | None:
-        sampler, point, step = self._sampler, self._point, self.step
-        assert step is not None
-        trials = sampler.evaluate(point, self._inside(REACH * self._unit * unit_rows(directions)))
-        free = (step.multipliers == 0) & ~sampler.oracle.rows.equality
-
-        def reduction(trial: Point) -> float:
-            if (
-                trial.f == math.inf
-                or (trial.violation > point.violation + point.c_noise)[free].any()
-            ):
-                return -math.inf
-            drift = abs(point.lagrangian_gradient(step.multipliers) @ (trial.x - point.x))
-            return point.f - trial.f + float(step.multipliers @ (point.c - trial.c) - 2 * drift)
-
-        best = max(trials, key=reduction, default=None)
-        return best if best and reduction(best) > self._noise() + WEAK * self._slope else None
+        weights = np.abs(self.step.multipliers) if self.step else 0 * self.point.c
+        return DEVIATIONS * self.point.noise(weights)
 
     def _inside(self, moves: Array) -> Array:
         """Project moves onto the polyhedron."""
-        sampler, x = self._sampler, self._point.x
+        sampler, x = self._sampler, self.point.x
         ends = (
             sampler.polyhedron.nearest(x + move, self._unit, sampler.oracle.qp) for move in moves
         )
@@ -285,7 +255,7 @@ class Examination:
 
     def _second_order(self, moves: Array, outputs: Array) -> Array:
         sampler = self._sampler
-        point, rows = self._point, sampler.oracle.rows
+        point, rows = self.point, sampler.oracle.rows
         # Averaged over a kink, the slopes of a row that binds may give it no multiplier at all.
         slopes = np.abs(point.jacobian) @ self._unit
         binds = (
@@ -299,13 +269,13 @@ class Examination:
         return self._sampler.hessian() * self._unit * self._unit[:, None]
 
     def _solve(self) -> None:
-        oracle, point = self._sampler.oracle, self._point
+        oracle, point = self._sampler.oracle, self.point
         unit = np.maximum(
             self._unit, oracle.context.scale.for_tests(point.x)
         )  # options may make it tiny
         equality, last, scaling = oracle.rows.equality, self.step, unit * unit[:, None]
         active = equality if last is None else equality | (last.multipliers != 0)
-        floor = LEAST_GAIN * (norm_inf(point.gradient * unit) or abs(point.f) or 1.0)
+        floor = LEAST_GAIN * (norm_inf(point.gradient * unit) or 1.0)
         hessian = (
             convexified(self._sampler.hessian() * scaling, point.jacobian[active] * unit, floor)
             / scaling

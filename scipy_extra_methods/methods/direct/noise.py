@@ -20,6 +20,14 @@ def is_due(sampler: Sampler, centre: Point) -> bool:
     return known is None or not known / SIGNIFICANT <= abs(centre.f) <= known * SIGNIFICANT
 
 
+def is_on_plateau(sampler: Sampler, centre: Point) -> bool:
+    """Tell whether f is exactly the same all over the last poll, as rounded values are."""
+    moves, outputs = sampler.samples(centre)
+    near = np.abs(moves / sampler.unit(centre.x)).max(axis=1) <= 2 * sampler.last_size(centre.x)
+    same = outputs[:, 0] == centre.f
+    return bool(np.count_nonzero(near) > 1 and same[near].all() and not same.all())
+
+
 def suspected(sampler: Sampler, centre: Point) -> NoiseSuspected | None:
     """Return a line inside the polyhedron on which to measure the noise, if any is suspected."""
     measured = sampler.oracle.context.measured
@@ -30,7 +38,8 @@ def suspected(sampler: Sampler, centre: Point) -> NoiseSuspected | None:
         return None
     direction = sampler.oracle.rng.dirichlet(np.full(len(moves), 0.5)) @ moves / ROOM
     sampler.probed_f = abs(centre.f)
-    if not (sampler.is_noisy or _surprises(sampler, centre, PROBE * direction)):
+    evident = sampler.is_noisy or is_on_plateau(sampler, centre)
+    if not (evident or _surprises(sampler, centre, PROBE * direction)):
         return None
 
     def along(distances: Array) -> Array:

@@ -84,5 +84,5 @@ def _survey(sampler: Sampler, start: Point) -> Generator[Request, None, list[Poi
     sampler.fit(start, size)
     # The curvature is added since a slope that is zero at the start does not mean a huge scale.
     curvature = np.abs(sampler.models.hessians.diagonal(0, 1, 2)) * sampler.unit(start.x)
-    yield FirstSlopes(start, np.abs(sampler.models.slopes) + curvature)
+    yield FirstSlopes(start, sampler.models.slopes + np.copysign(curvature, sampler.models.slopes))
     return points

@@ -66,7 +66,8 @@ class ModelSearch(Generic[M]):
                 trial, step = self._try(centre, step)
                 reduction = merit(centre) - merit(trial)
                 self._foreseen = abs(reduction - step.reduction) <= min(
-                    step.reduction / 2, SMOOTH * variation(self.estimate) + SMOOTH * abs(centre.f)
+                    step.reduction / 2,
+                    SMOOTH * variation(self.estimate) + SIGNAL * self.estimate.f_noise,
                 )
                 ratio, earlier, self.behind = reduction / step.reduction, self.behind, None
                 if self._adjust(ratio, step.length):
@@ -140,11 +141,11 @@ class ModelSearch(Generic[M]):
         return step if step and step.reduction > 0 and step.length > EPS else None
 
     def _extrapolate(self, behind: Point, ahead: Point) -> Point | None:
-        found = wall.descended(self.sampler, self.merit, behind, ahead, self.slack())
-        if found:
-            self._failures, self._in_doubt = 0, False
-            self.radius = self.sampler.first_size if wall.is_at_foot(found, behind) else self.radius
-        return found
+        if not (found := wall.descended(self.sampler, self.merit, behind, ahead, self.slack())):
+            return None
+        self._failures, self._in_doubt = 0, False
+        self.radius = self.sampler.first_size if found[1] else self.radius
+        return found[0]
 
     def _violates(self, centre: Point) -> bool:
         return bool(np.count_nonzero(centre.violation > negligible_violation(self.estimate)))

@@ -99,7 +99,7 @@ class ModelSteps:
         normals = np.concatenate(
             (point.jacobian[self._active] * unit, np.eye(unit.size)[self._held])
         )
-        floor = LEAST_CURVATURE * (norm_inf(point.gradient * unit) or abs(point.f) or 1.0)
+        floor = LEAST_CURVATURE * (norm_inf(point.gradient * unit) or 1.0)
         hessian = (
             convexified(self._sampler.hessian() * scaling, normals, floor, REFLECTION) / scaling
         )

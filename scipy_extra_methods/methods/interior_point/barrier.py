@@ -54,7 +54,7 @@ class Barrier:
         terms = largest_in_rows(scaled(absolute(start.jacobian), None, unit))
         terms = np.maximum(terms, np.abs(start.c))
         self.row_unit = np.where(terms > 0, terms, 1.0)
-        self.f_unit = norm_inf(start.gradient * unit) or abs(start.f) or 1.0
+        self.f_unit = max(norm_inf(start.gradient * unit), start.f_curvature) or 1.0
         self.gap_unit = np.concatenate((unit[self.bounded], self.row_unit[self.sides]))
         one_sided = np.isinf(oracle.upper - oracle.lower)[self.bounded]
         self.damping = DAMPING * np.pad(one_sided, (0, self.sides.size)) / self.gap_unit

@@ -1,6 +1,7 @@
 """The first iterate (section 3.6)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,10 +32,12 @@ def started(
     least[: barrier.bounded.size] *= 1e-6  # x is off its bounds, unless the functions forbade that
     gaps = np.maximum(barrier.distances(point), least)
     if rows is None or bounds is None or not warm:
-        at = with_estimates(barrier, point, gaps, barrier.f_unit / barrier.gap_unit)
+        # A limit that is very far off must not set mu, which would drive x to the middle.
+        duals = barrier.f_unit / np.maximum(barrier.gap_unit, gaps * PUSH)
+        at = with_estimates(barrier, point, gaps, duals)
         return barrier, point, at, mu * barrier.f_unit
     duals = np.append(-barrier.signs * bounds[barrier.bounded], rows[barrier.sides])
-    mu = WARM_PUSH * float(np.clip(abs(point.f), 1e-6 * barrier.f_unit, barrier.f_unit))
+    mu = WARM_PUSH * PUSH * barrier.f_unit
     return barrier, point, barrier.variables(point.x, gaps, np.maximum(duals, mu / gaps), rows), mu
 
 
@@ -64,5 +67,5 @@ def _off_bounds(oracle: Oracle, point: LinearizedPoint, push: float) -> Lineariz
         if np.array_equal(x, point.x):
             break
         if (trial := oracle.evaluate(x)).f < math.inf and (found := oracle.linearize(trial)):
-            return found
+            return replace(found, f_curvature=point.f_curvature)
     return point

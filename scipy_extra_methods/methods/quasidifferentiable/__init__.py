@@ -33,7 +33,7 @@ def iterate(
     metric = state.metric or (
         DampedBFGS.at(point) if kinked else first_metric(oracle, point, False)
     )
-    merit, smooth = L1Merit(oracle.rows.count, False), L1(oracle, point, state)
+    merit, smooth = L1Merit(oracle.rows.count, settings.textbook), L1(oracle, point, state)
     directions = KinkedDirections(oracle, smooth, settings.anticipation)
     search, smooth_search = JointSearch(oracle, directions), LineSearch(oracle, SQPSettings())
     paper = PaperSteps(

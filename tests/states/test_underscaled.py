@@ -5,6 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, minimize
 
+from scipy_extra_methods.run.controller import State
+from tests.states.common import needs
+
 SPECKS = [1e-9, 1e-17, 1e-30]
 TARGET = np.array([1.0, 2.0])
 
@@ -83,3 +86,26 @@ def test_a_linear_programme_in_truly_tiny_units(method, start):
     result = minimize(np.sum, [start, start], method=method, constraints=rows)
     assert result.success
     assert_allclose(result.x, 1e-9, rtol=1e-4)
+
+
+def wave(unit):
+    bounds = [(-2 * unit, 2 * unit)]
+    return dict(fun=lambda x: np.cos(x[0] / unit) ** 2, x0=[0.0], bounds=bounds)
+
+
+def test_it_is_needed_at_a_maximum_in_a_wide_box():
+    assert needs(State.UNDERSCALED, lambda result: result.fun < 1e-6, **wave(1e8))
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e8, 1e12])
+def test_a_maximum_in_a_wide_box_is_left(method, unit):
+    result = minimize(method=method, **wave(unit))
+    assert result.success
+    assert result.fun < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e12])
+def test_a_variable_that_starts_far_below_its_scale_is_not_taken_for_idle(method, unit):
+    result = minimize(lambda x: bowl(x / [1, unit]), [3.0, 1.0], method=method)
+    assert result.success
+    assert_allclose(result.x / [1, unit], TARGET, atol=1e-3)

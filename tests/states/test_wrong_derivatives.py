@@ -1,37 +1,22 @@
-"""Noise and wrong derivatives, which every gradient method gets through the problem layer."""
+"""A wrong derivative is named and replaced, and a right one is not accused."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, minimize
 
+from scipy_extra_methods import (
+    quasidifferentiable,
+    sqp,
+)
+from scipy_extra_methods.run.controller import State
 from tests.problems import DISC_SOLUTION, disc, distance, square
+from tests.states.common import GRADIENT, gradient, needs
 
 
-def gradient(x):
-    return 2 * (x - [3, 4])
-
-
-def test_single_precision(gradient_method):
-    fun = lambda x: np.cosh(np.float32(x) - np.float32(0.3)).sum()
-    result = minimize(fun, [1.0, 2.0, -1.0], method=gradient_method)
-    assert result.success
-    assert_allclose(result.x, 0.3, atol=2e-3)
-    assert 1e-8 < result.noise < 1e-6
-
-
-def test_noise_is_measured_and_reported(gradient_method):
-    rng = np.random.default_rng(1)
-    result = minimize(
-        method=gradient_method, **disc(fun=lambda x: distance(x) + 1e-5 * rng.normal())
-    )
-    assert result.success
-    assert_allclose(result.x, DISC_SOLUTION, atol=5e-3)
-    assert 2e-6 < result.noise < 5e-5
-
-
-def test_a_smooth_problem_pays_for_no_measurement(gradient_method):
-    assert minimize(method=gradient_method, **disc()).noise == 0
+def test_it_is_needed_for_a_wrong_sign():
+    right = lambda result: result.success and np.allclose(result.x, DISC_SOLUTION, atol=1e-5)
+    assert needs(State.WRONG_DERIVATIVES, right, **disc(jac=lambda x: gradient(x) * [1, -1]))
 
 
 @pytest.mark.parametrize("check", [False, True])
@@ -61,3 +46,27 @@ def test_right_derivatives_are_not_accused(gradient_method):
         method=gradient_method, **disc(jac=gradient, options={"check_derivatives": True})
     )
     assert result.message == "Optimization terminated successfully."
+
+
+@pytest.mark.parametrize("method", [sqp, quasidifferentiable])
+def test_a_subgradient_is_not_called_wrong(method):
+    both = lambda x: (abs(x[0] - 1) + 0.1 * x[0] ** 2, np.sign(x - 1) + 0.2 * x)
+    result = minimize(both, [0], jac=True, method=method)
+    assert result.x == pytest.approx(1)
+    assert "correct it" not in result.message
+
+
+@pytest.mark.parametrize("method", GRADIENT)
+@pytest.mark.parametrize("gap", [10, 25, 60])
+def test_a_gradient_that_is_infinite_at_a_bound_is_not_blamed(method, gap):
+    energy = np.array([1.0, 2.0, gap])
+    result = minimize(
+        lambda p: p @ (energy + np.log(p)),
+        np.ones(3),
+        jac=lambda p: energy + np.log(p) + 1,
+        bounds=[(1e-20, None)] * 3,
+        method=method,
+    )
+    assert "differences give" not in result.message
+    assert result.success
+    assert result.fun == pytest.approx(-np.exp(-energy - 1).sum())

@@ -1,0 +1,36 @@
+"""A seeded sample of the generated problems: every verdict is right, or an honest failure."""
+
+import pytest
+
+from conformance.planted import FAMILIES, run
+
+WRONG = ("false_success", "exception", "wrong_infeasible", "wrong_unbounded")
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize(("name", "mode"), [("sqp", "none"), ("auto", "none"), ("sqp", "hess")])
+def test_a_general_method_is_right(family, name, mode, seed):
+    verdict, description = run(family, name, mode, seed, most=12)
+    assert verdict == "right", description
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        ("interior_point", "hess"),
+        ("feasible_directions", "jac"),
+        ("quasidifferentiable", "none"),
+        ("filter_frames", "none"),
+        ("pattern_search", "none"),
+    ],
+)
+def test_no_method_gives_a_wrong_verdict(family, name, mode):
+    runs = [run(family, name, mode, seed, most=6) for seed in range(20)]
+    assert not [found for found in runs if found[0] in WRONG]
+    assert sum(verdict == "right" for verdict, _ in runs) >= 18
+
+
+def test_the_judge_catches_false_successes():
+    assert "false_success" in {run("convex", "SLSQP", "none", seed)[0] for seed in range(20)}

@@ -1,0 +1,55 @@
+"""A kink is measured, and handed to steps that suit it."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from scipy_extra_methods import (
+    auto,
+    quasidifferentiable,
+    sqp,
+)
+from scipy_extra_methods.run.controller import State
+from tests.states.common import GRADIENT, cornered, needs
+
+
+def test_it_is_needed_on_a_kink_in_a_constraint():
+    row = {"type": "ineq", "fun": lambda x: x.min() + 3}
+    call = dict(fun=lambda x: np.linspace(1, 2, 12) @ x, x0=np.ones(12), constraints=row)
+    soon = lambda result: result.success and abs(result.fun + 54) < 1e-4
+    assert needs(State.NONSMOOTH, soon, options={"maxiter": 400}, **call)
+
+
+@pytest.mark.parametrize("method", [sqp, auto, quasidifferentiable])
+@pytest.mark.parametrize("width", [0.0, 1e-9, 1e-6])
+def test_a_start_inside_a_special_case_is_no_evidence_about_the_rest(method, width):
+    y = np.array([1, 2, 4, 9, 20.0, 3])
+
+    def box_cox(x):
+        z = np.log(y) if abs(x[0]) <= width else (y ** x[0] - 1) / x[0]
+        return 3 * np.log(np.var(z)) - (x[0] - 1) * np.log(y).sum()
+
+    result = minimize(box_cox, [0.0], method=method)
+    assert (result.success, result.fun) == (True, pytest.approx(8.17144, abs=1e-4))
+
+
+@pytest.mark.parametrize("method", GRADIENT)
+def test_a_ripple_does_not_excuse_a_point_on_a_kink(method):
+    rippled = lambda x: cornered(x) + 5e-4 * np.sin(1e9 * x[0] + 2.3e9 * x[1])
+    starts = np.random.default_rng(0).uniform(-3, 3, (8, 2))
+    results = [minimize(rippled, x0, method=method) for x0 in starts]
+    values = [cornered(result.x) for result in results if result.success]
+    assert values
+    assert max(values) < 0.55
+
+
+def test_a_function_that_returns_its_gradient_too_is_traced():
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(40, 8)), rng.normal(size=40)
+    loss = lambda x: np.abs(design @ x - data).sum()
+    both = lambda x: (loss(x), np.sign(design @ x - data) @ design)
+    joint = minimize(both, np.ones(8), jac=True, method=quasidifferentiable)
+    plain = minimize(loss, np.ones(8), method=quasidifferentiable)
+    assert joint.success
+    assert joint.fun == pytest.approx(plain.fun)
+    assert joint.nfev <= (8 + 2) * plain.nfev  # `sign` may have its pieces differenced
