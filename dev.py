@@ -5,6 +5,7 @@ python dev.py test       run the tests; further arguments go to pytest
 python dev.py lint       run ruff, mypy and the check of the imports' direction
 python dev.py score      score the methods on CUTEst; further arguments go to the runner
 python dev.py docs       build the manual into site/
+python dev.py rounding   run the tests on other BLAS kernels, and the cases from moved starts
 python dev.py versions   run the tests on the oldest and the newest versions that we claim
 python dev.py installs   install a wheel, an sdist and a git URL elsewhere, and solve with each
 """
@@ -34,6 +35,7 @@ VERSIONS = [
     (["python3.10"], ["numpy==1.24.0", "scipy==1.11.1", "cvxopt==1.3.0"]),
     (["python3.14", "python3.13", "python3.12"], ["numpy", "scipy", "cvxopt"]),
 ]
+KERNELS = ["Haswell", "Sandybridge"]  # of OpenBLAS, which sum in different orders
 CALLERS = ["openmdao", "control", "arch", "lmfit"]
 BY_VERSION = ["tests", "conformance/test_substitute.py", "conformance/test_mdao.py"]
 SOLVE = """
@@ -88,6 +90,16 @@ def versions() -> None:
             run(python_in(Path(folder)), "-m", "pytest", "-q", *(sys.argv[2:] or BY_VERSION))
 
 
+def rounding() -> None:
+    """Check that no verdict hangs on the last bit of a sum or of x0."""
+    prepare("[test]")
+    for kernel in KERNELS:
+        os.environ["OPENBLAS_CORETYPE"] = kernel
+        run(python_in(HOME), *TASKS["test"][1][0].split(), "-q", *sys.argv[2:])
+    del os.environ["OPENBLAS_CORETYPE"]
+    run(python_in(HOME), "-m", "conformance.field", "--nudges", "3", "sqp", "auto")
+
+
 def installs() -> None:
     """Solve a problem by every method from each kind of distribution, with no extra installed."""
     with tempfile.TemporaryDirectory() as folder:
@@ -102,8 +114,8 @@ def installs() -> None:
 
 if __name__ == "__main__":
     task = sys.argv[1] if sys.argv[1:] else ""
-    if task in ("versions", "installs"):
-        {"versions": versions, "installs": installs}[task]()
+    if task in ("rounding", "versions", "installs"):
+        {"rounding": rounding, "versions": versions, "installs": installs}[task]()
     elif task in TASKS:
         prepare(TASKS[task][0])
         for command in TASKS[task][1]:
