@@ -12,6 +12,7 @@ Indices = NDArray[np.integer[Any]]
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # keeps a quotient finite without changing any that was
+ROUNDING = 16 * EPS  # of the largest term of a sum, or entry of a solution: none is known better
 
 
 def largest(values: Array) -> float:

@@ -15,7 +15,7 @@ Product = Callable[
 ]  # the Hessian times a vector; exactly zero where nothing depends on it
 
 CROWDED = 0.6  # a row that responds to this share of the groups counts as dense
-MOST_ROUNDS = 6  # of random groups in one search
+MOST_GROUPINGS = 6  # of random groups in one search
 MOST_SEARCHES = 4
 MISFIT = 1e-3  # of the largest entry of a product: a greater error shows that entries are missing
 
@@ -66,7 +66,7 @@ class ColouredHessian:
         rows, found = rows[row_numbers(pairs)], pairs.indices * count + low[row_numbers(pairs)]
         rows, columns = rows[found < n], np.argsort(places)[found[found < n]]
         possible = first[columns, places[rows] % count] & second[columns, places[rows] // count]
-        for _ in range(2, MOST_ROUNDS):
+        for _ in range(2, MOST_GROUPINGS):
             rows, columns, groups = (
                 rows[possible],
                 columns[possible],

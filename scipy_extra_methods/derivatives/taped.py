@@ -23,8 +23,8 @@ from ..tracing.tape import Tape, Untraceable
 
 # Tapes are written this far from the point, relatively. There no two values are equal by chance,
 # and agreement at both points checks a directional derivative.
-ASIDE = 1e-7
-DENSEST = 10**7  # entries of a Jacobian that is differenced at one point
+BESIDE_START = 1e-7
+MOST_DIFFERENCED = 10**7  # entries of a Jacobian that is differenced at one point
 AGREEMENT = 100.0  # times the bound on the rounding error
 DISAGREES = (
     "its values differ from its tape's, as with randomness, a state between calls, or a test of "
@@ -118,7 +118,10 @@ class Taped:
                 if not np.count_nonzero(larger < smaller):
                     if self._agrees(graph, x, outputs[: self._size]):
                         return graph
-                    if np.count_nonzero(larger == smaller) and self._size * x.size <= DENSEST:
+                    if (
+                        np.count_nonzero(larger == smaller)
+                        and self._size * x.size <= MOST_DIFFERENCED
+                    ):
                         return None
                     if not (patient and self._branched):
                         break
@@ -180,7 +183,7 @@ def aside(model: Model, x: Array) -> Array:
     """Return a point very near x, within the bounds, at which every free variable has moved."""
     shares = 0.5 + 0.5 * (np.arange(1, x.size + 1) ** 1.5 * 0.5**0.5 % 1)
     lengths = shares * np.minimum(
-        ASIDE * np.where(x == 0, 1.0, np.abs(x)), (model.upper - model.lower) / 2
+        BESIDE_START * np.where(x == 0, 1.0, np.abs(x)), (model.upper - model.lower) / 2
     )
     sides = np.where(model.upper - x >= x - model.lower, 1.0, -1.0)
     return clipped(x + sides * lengths, model.lower, model.upper) + 0.0

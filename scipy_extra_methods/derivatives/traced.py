@@ -19,7 +19,7 @@ from ..tracing.terms import Term
 from .differences import differentiate
 from .taped import aside
 
-ASIDE = 1e-4  # relative; comparisons are reversed this far from the point, where none is a tie
+OFF_TIES = 1e-4  # relative; comparisons are reversed this far from the point, where none is a tie
 JUMP = 1e3  # reversing a comparison changed a value by this many times what a kink would
 
 
@@ -183,7 +183,7 @@ class Tracer:
     def _reversed(self, k: int, point: Point, call: Call, slopes: Array) -> Any:
         """Find what depends on each comparison, by running the function with it reversed."""
         oracle, size = self._oracle, self._oracle.context.scale.for_tests(point.x)
-        shift = ASIDE * size * oracle.rng.uniform(0.2, 1, oracle.n)
+        shift = OFF_TIES * size * oracle.rng.uniform(0.2, 1, oracle.n)
         shift *= np.where(oracle.upper - point.x >= point.x - oracle.lower, 1, -1)
         x = clipped(point.x + shift, oracle.lower, oracle.upper)
         (base,), columns = self._forced(k, [x], call, call.choices), np.zeros(call.tangents.shape)
@@ -191,7 +191,7 @@ class Tracer:
         lengths = np.abs(slopes) @ size
         for turn in call.compared.nonzero()[0]:
             row = starts[turn] + 1 - call.choices[turn][0]
-            if abs(base[row]) > 1e-5 * ASIDE * lengths[row] > 0:
+            if abs(base[row]) > 1e-5 * OFF_TIES * lengths[row] > 0:
                 choices = [
                     1 - choice if j == turn else choice for j, choice in enumerate(call.choices)
                 ]

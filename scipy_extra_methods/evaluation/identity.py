@@ -21,7 +21,7 @@ from ..problem.model import Function, Model
 from ..problem.semi_infinite import CellMaxima
 
 OPTIONAL = "other args"  # a header's `problem` may lack this key
-DEEPEST = 6  # containers within containers that `summary` looks into
+MOST_NESTING = 6  # containers within containers that `summary` looks into
 BOUND = "the arguments bound in "  # a `functools.partial`
 # Values that their text describes in full.
 PRINTABLE = (
@@ -187,7 +187,7 @@ def summary(model: Model) -> dict[str, Any]:
             digest(c.lower, c.upper, *body)
             for c, body in zip(model.constraints, bodies, strict=True)
         ],
-        OPTIONAL: digest(*_numbers_in([function.args for function in functions], DEEPEST)),
+        OPTIONAL: digest(*_numbers_in([function.args for function in functions], MOST_NESTING)),
     }
 
 

@@ -14,7 +14,9 @@ from ..arrays import Array
 from .calls import AFTER, BEFORE, REPEATED, Data
 
 MOST_TESTS = 2  # of one side, while its values do not change and so show nothing
-SIGNAL = 30.0  # times the difference between two calls in a row: a smaller change may be noise
+ORDER_SIGNAL = (
+    30.0  # times the difference between two calls in a row: a smaller change may be noise
+)
 # An inner solver that starts from its last answer also changes with the calls before it, but only
 # within its tolerance. These shares, of the value and of its change over a step, tell it apart.
 TOLERANCE_OF_VALUE, TOLERANCE_OF_CHANGE = 1e-4, 1e-3
@@ -108,9 +110,13 @@ class CallOrder:
             noise = _distance(after, value) + _distance(repeated, before)
             earlier = previous.get(name, np.nan * value)
             change = np.abs(value - earlier) if earlier.shape == value.shape else np.nan * value
-            moved = (change > SIGNAL * noise / max(value.size, 1)) | found.moved.get(name, False)
+            moved = (change > ORDER_SIGNAL * noise / max(value.size, 1)) | found.moved.get(
+                name, False
+            )
             found.moved[name], informative = moved, informative and bool(moved.all())
-            if gap and gap > SIGNAL * noise + conflict * TOLERANCE_OF_CHANGE * np.nansum(change):
+            if gap and gap > ORDER_SIGNAL * noise + conflict * TOLERANCE_OF_CHANGE * np.nansum(
+                change
+            ):
                 echo = np.array_equal(before, earlier)
                 large = not gap <= TOLERANCE_OF_VALUE * np.nansum(np.abs(value))
                 reads = True

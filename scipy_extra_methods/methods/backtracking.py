@@ -14,7 +14,7 @@ SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achiev
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' scales
 LONGEST_NEWTON_STEP = 1e4  # the same on exact Hessians; it lets the driver see that x runs off
-PATIENCE = 5  # steps in a row whose gain is lost in the noise
+NOISY_STEPS = 5  # steps in a row whose gain is lost in the noise
 MAX_TRIALS = 25
 TO_BOUNDARY = 0.9  # of the way to a singular bound
 JUMPS = 10.0  # times the height of a known jump: a greater rise is no jump
@@ -94,7 +94,7 @@ class Backtracking:
     def hopeless(self, descent: Descent) -> bool:
         """Tell whether the step is lost in rounding, leads uphill, or follows many idle ones."""
         useful = descent.step_norm > EPS and descent.reduction > -NOISE_MARGIN * descent.noise
-        return not useful or self._idle >= PATIENCE
+        return not useful or self._idle >= NOISY_STEPS
 
     def note(self, descent: Descent, reached: float) -> None:
         """Count the steps in a row that change nothing but noise."""

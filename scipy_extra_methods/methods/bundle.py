@@ -27,8 +27,8 @@ from .protocol import Algorithm, Capabilities, State
 
 ASIDE = 2e-6  # relative; steps end on kinks, so gradients are taken this far from their ends
 LOCALITY = 1e-3  # a piece from a distance r is lowered by this times r**2, in its function's units
-OVERSHOOT = 1e-2
-MOST_ENTRIES = 10**6  # of the pieces' gradients together
+PLANE_OVERSHOOT = 1e-2
+LARGEST_BUNDLE = 10**6  # of the pieces' gradients together
 
 
 class Bundle:
@@ -204,7 +204,7 @@ def _within_guard(oracle: Oracle, point: Point) -> Point:
             break
         here = oracle.linearize_constraints(point)
         # Each plane is moved inside by a little of its violation, so that the process is finite.
-        inside = (OVERSHOOT * here.violation + NOISE_MARGIN * here.c_noise) * ~rows.linear
+        inside = (PLANE_OVERSHOOT * here.violation + NOISE_MARGIN * here.c_noise) * ~rows.linear
         new = guard.kept & (rows.linear | (here.c > 0)) | (rows.linear & rows.equality)
         normals = np.concatenate((normals, dense(here.jacobian)[new]))
         limits = np.append(limits, (here.jacobian @ (here.x - x) - here.c - inside)[new])
@@ -218,7 +218,7 @@ def _within_guard(oracle: Oracle, point: Point) -> Point:
 
 def bundle_fits(variables: int, nonlinear_rows: int) -> bool:
     """Tell whether the dense subproblems of a bundle are of a size worth solving."""
-    return (3 * variables + 12) * (nonlinear_rows + 1) * variables <= MOST_ENTRIES
+    return (3 * variables + 12) * (nonlinear_rows + 1) * variables <= LARGEST_BUNDLE
 
 
 BUNDLE: Algorithm[Any] = Algorithm(bundle_method, Settings, Capabilities())

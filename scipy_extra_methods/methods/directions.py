@@ -23,7 +23,7 @@ from .subproblem import programme, variation
 FIRST_PENALTY = 1e4
 LAST_PENALTY = 1e10
 PENALTY_GROWTH = 10.0
-GOOD_SHARE = 0.1  # of the violation; a relaxed step that removes less raises the weights
+LEAST_REMOVED = 0.1  # of the violation; a relaxed step that removes less raises the weights
 FREEDOM = 0.9  # of the largest xi in (5.5)
 FURTHEST = 1e2  # scales of the variables: a longer step does not make (5.5) consistent
 
@@ -138,7 +138,7 @@ class L1(Directions):
             norm_inf(step.direction / point.scale),
         )
         if (
-            penalties @ step.remaining <= (1 - GOOD_SHARE) * (penalties @ point.violation)
+            penalties @ step.remaining <= (1 - LEAST_REMOVED) * (penalties @ point.violation)
             or length > 1
         ):
             return False
@@ -217,7 +217,7 @@ class REQP(Directions):
             assert step.remaining is not None
             weights = np.abs(step.multipliers)
             if (
-                weights @ step.remaining <= GOOD_SHARE * step.decrease
+                weights @ step.remaining <= LEAST_REMOVED * step.decrease
                 or self._factor >= LAST_PENALTY**1.4
             ):
                 return step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, Indices, Mask, all_finite, clipped
+from ..arrays import ROUNDING, TINY, Array, Indices, Mask, all_finite, clipped
 from ..matrices import diagonal_matrix, is_dense, is_finite, largest_in_columns, scaled
 from ..subproblems.nullspace import shortest_solution
 from ..subproblems.qp import QP, QPSolver
@@ -10,10 +10,9 @@ from .model import Model
 from .rows import ACCEPTED, Rows
 from .variables import Variables
 
-ROUNDING = 16 * EPS  # of the terms of a row
 TOUCHING = 1e-13  # a face this near, relative to the variables' scales, is touched
 PROXIMAL_PENALTY, PROXIMAL_ROUNDS = 1e4, 8  # the first is also the longest step, in scales
-FLAT = 1e-9  # of the rows' own slopes: a smaller slope of their violation is none
+NO_SLOPE = 1e-9  # of the rows' own slopes: a smaller slope of their violation is none
 FACES_PER_VARIABLE = 4  # of the faces that are near but not touched, only the nearest count
 
 
@@ -87,7 +86,7 @@ class Polyhedron:
                 break
             slopes, errors = step.multipliers @ self.rows, qp.limit_error + ACCEPTED[0] * lengths
             ends = np.where(slopes > 0, *box)
-            ends[np.isinf(ends) & (np.abs(slopes) * unit <= FLAT * PROXIMAL_PENALTY)] = 0
+            ends[np.isinf(ends) & (np.abs(slopes) * unit <= NO_SLOPE * PROXIMAL_PENALTY)] = 0
             if slopes @ ends - step.multipliers @ gaps > np.abs(step.multipliers) @ errors:
                 return True
             x = x + step.x

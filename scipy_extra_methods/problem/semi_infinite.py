@@ -12,7 +12,7 @@ FIRST_SAMPLES = 8  # intervals in each cell
 MOST_SAMPLES = 4096
 FINER = 64  # the final check takes this many times the samples
 ZOOMS = 6  # each narrows a maximiser down by a factor of four
-AGREEMENT = 1e-9  # between the two, relative to the spread of the values
+RELATIVE_GAP = 1e-9  # between the two, relative to the spread of the values
 
 
 @dataclass
@@ -94,7 +94,7 @@ class CellMaxima:
         samples = self.samples
         if samples < MOST_SAMPLES and self._signs.size:
             fine = self._maximise(x, FINER * samples)[0]
-            error = AGREEMENT * np.ptp(fine) + EPS * np.abs(self._limits)
+            error = RELATIVE_GAP * np.ptp(fine) + EPS * np.abs(self._limits)
             for _ in range(2):
                 if (fine > np.maximum(self._maximise(x, samples)[0], 0) + error).any():
                     samples *= 8

@@ -21,7 +21,7 @@ NEXT_STEPS = {
     Status.UNBOUNDED: "Add bounds, even wide ones, and see which of them become active.",
     Status.NOT_FINITE: "Move x0, or add bounds that keep the functions defined.",
 }
-NEAR = 1e-5
+NEARLY_ACTIVE = 1e-5
 GO_ON = "To go on, pass options={'warm_start': result}."
 
 
@@ -125,7 +125,7 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
     # A barrier ends just off a bound; the distance is then small beside the variable's scale.
     scale = np.abs(x)
     scale[state.free] = np.maximum(scale[state.free], state.typical)
-    pressed = multipliers * (np.minimum(x - lower, upper - x) <= NEAR * scale)
+    pressed = multipliers * (np.minimum(x - lower, upper - x) <= NEARLY_ACTIVE * scale)
     return [
         [
             f"x[{j}]",

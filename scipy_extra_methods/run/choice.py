@@ -11,8 +11,10 @@ ALGORITHMS: dict[str, Algorithm[Any]] = {
     module.__name__.rpartition(".")[2]: module.ALGORITHM
     for module in (feasible_directions, filter_frames, interior_point, quasidifferentiable, sqp)
 }
-FEW = 20  # variables, for which a direct search's models pay
-MANY = 40  # variables and rows together; with more, a barrier is quicker than a sequence of QPs
+BLACK_BOX_SIZE = 20  # variables, for which a direct search's models pay
+BARRIER_SIZE = (
+    40  # variables and rows together; with more, a barrier is quicker than a sequence of QPs
+)
 DENSE = 10**6  # entries of the Jacobian and the metric, which the methods for kinks keep dense
 COSTLY = 1.0  # seconds for one evaluation
 
@@ -47,7 +49,7 @@ def takes_kinks(facts: Facts) -> bool:
 
 
 def _black_box(facts: Facts) -> bool:
-    return facts.opaque and facts.variables <= FEW
+    return facts.opaque and facts.variables <= BLACK_BOX_SIZE
 
 
 # The first row that applies is taken. If its method stalls, the next one takes over.
@@ -63,21 +65,22 @@ CHOICES = (
         lambda f: takes_kinks(f) and not f.tangled,
     ),
     Choice(
-        f"An opaque model of at most {FEW} variables has a given `noise`, or takes over a second",
+        f"An opaque model of at most {BLACK_BOX_SIZE} variables has a given `noise`, "
+        "or takes over a second",
         "filter_frames",
         lambda f: _black_box(f) and (f.noisy or f.seconds > COSTLY),
     ),
     Choice(
-        f"There are Hessians or sparse Jacobians, and over {MANY} variables and rows",
+        f"There are Hessians or sparse Jacobians, and over {BARRIER_SIZE} variables and rows",
         "interior_point",
-        lambda f: (f.hessians or f.sparse) and f.variables + f.rows > MANY,
+        lambda f: (f.hessians or f.sparse) and f.variables + f.rows > BARRIER_SIZE,
     ),
     Choice("No row above applies, or those methods have stalled", "sqp", lambda f: True),
     Choice(
         "Smooth steps have met a kink, and dense matrices fit", "quasidifferentiable", takes_kinks
     ),
     Choice(
-        f"Differences have stalled on an opaque model of at most {FEW} variables",
+        f"Differences have stalled on an opaque model of at most {BLACK_BOX_SIZE} variables",
         "filter_frames",
         _black_box,
     ),

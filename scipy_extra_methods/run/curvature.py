@@ -20,7 +20,7 @@ from .restarts import cold_start
 from .state import Outcome
 from .tangents import THIN, Projector, Tangents, span
 
-PROBE = 1e-3  # all lengths here are relative to the variables' scales
+CURVATURE_PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
 MOST_PRODUCTS = 10  # of the Hessian with a vector
 CLEARLY_POSITIVE = 1e-2  # times the largest curvature, as far as probes of this length can tell
@@ -151,7 +151,8 @@ def _from_values(along: Tangents, basis: Array) -> tuple[Array, Array]:
     pairs = [basis[i] + basis[j] for i, j in itertools.combinations(range(k), 2)]
     # The curvature must stand above the noise.
     length = min(
-        max(PROBE, 10 * math.sqrt(along.noise / (point.f_scale + abs(point.f) or 1))), ESCAPES[0]
+        max(CURVATURE_PROBE, 10 * math.sqrt(along.noise / (point.f_scale + abs(point.f) or 1))),
+        ESCAPES[0],
     )
     trials = along.evaluate(length * along.unit * u for u in (*basis, *-basis, *pairs))
     moves = np.array([trial.x for trial in trials]) - point.x
@@ -173,9 +174,12 @@ def _from_gradients(
     vectors, products, cubic = [], [], []
     for _ in range(MOST_PRODUCTS):
         # At a weakly active limit only one side is open, and perhaps only in part.
-        (trial,) = along.evaluate([PROBE * unit * direction])
-        if norm_inf((trial.x - point.x) / point.scale - PROBE * direction) > PROBE / 10:
-            (other,) = along.evaluate([-PROBE * unit * direction])
+        (trial,) = along.evaluate([CURVATURE_PROBE * unit * direction])
+        if (
+            norm_inf((trial.x - point.x) / point.scale - CURVATURE_PROBE * direction)
+            > CURVATURE_PROBE / 10
+        ):
+            (other,) = along.evaluate([-CURVATURE_PROBE * unit * direction])
             trial = max(trial, other, key=lambda p: norm_inf((p.x - point.x) / point.scale))
         move = trial.x - point.x
         if trial.f == math.inf or not move.any() or (probe := oracle.linearize(trial)) is None:
@@ -190,7 +194,9 @@ def _from_gradients(
         cubic.append(abs(change @ move - 2 * rise) > 0.2 * abs(rise) + along.noise)  # as in x**3
         direction, tried = opened(products[-1][None])[0], span(np.array(vectors))
         direction = direction - tried @ direction @ tried
-        if (length := float(np.linalg.norm(direction))) <= PROBE * np.linalg.norm(products[-1]):
+        if (length := float(np.linalg.norm(direction))) <= CURVATURE_PROBE * np.linalg.norm(
+            products[-1]
+        ):
             break
         direction = direction / length
     basis = np.reshape(vectors, (-1, oracle.n))

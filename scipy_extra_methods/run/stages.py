@@ -21,7 +21,7 @@ from .monitor import Monitor
 from .start import open_run
 from .state import Run
 
-SMOOTH = ("sqp", "interior_point")  # if one stalls among kinks, so would the other
+SMOOTH_METHODS = ("sqp", "interior_point")  # if one stalls among kinks, so would the other
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Stages:
             if isinstance(stop, TapeFailed):
                 self.survey.findings[stop.k] = Finding(stop.reason)
             elif self._is_stall(run, stop):
-                stalled |= {choice.method, *(SMOOTH if run.stops_at_kinks else ())}
+                stalled |= {choice.method, *(SMOOTH_METHODS if run.stops_at_kinks else ())}
             else:
                 return run, monitor, stop
             if (choice := next_choice(self._facts(), stalled)) is None:

@@ -25,7 +25,7 @@ from ..termination.feasibility import PROGRESS, Tolerances, best_of
 
 NEIGHBOURS = 12  # points whose derivatives are kept
 OUTGROWN = 1e6  # a variable that has grown by this factor has outrun any quasi-Newton matrix
-PATH = 100  # points whose positions are kept
+PATH_LENGTH = 100  # points whose positions are kept
 
 
 class Restart(NamedTuple):
@@ -61,7 +61,7 @@ class Run:
         self.point: Point | None = None  # the latest iterate
         self.latest: Progress | None = None
         self.neighbours: deque[LinearizedPoint] = deque(maxlen=NEIGHBOURS)
-        self.path: deque[Array] = deque(maxlen=PATH)
+        self.path: deque[Array] = deque(maxlen=PATH_LENGTH)
         self.f_scale = 0.0  # the greatest that the objective has shown
         self.patience = 10  # iterations in which the violation must fall; each vain test doubles it
         self.was_feasible = False  # or nearly so, at some iterate

@@ -23,7 +23,7 @@ from .saddle import STATIC, Saddle
 
 WEAK = 1e-6  # a multiplier or a curvature below this share of the largest may be only error
 
-MANY = 200  # variables
+MANY_FOR_EIGENVALUES = 200  # variables
 CONDITION = 1e-11  # the least curvature that is kept, as a share of the greatest
 LEAST_SHARE, SHARE_GROWTH = 1e-7, 4.0  # of the shifts that are tried on a sparse Hessian
 ACROSS = 30.0 ** np.arange(5)  # and the curvatures across the active set, relative to its own
@@ -43,7 +43,7 @@ def convexified(hessian: Array, normals: Array, floor: float, reflection: float 
     shifted.ravel()[:: n + 1] -= floor
     if not dpotrf(shifted, overwrite_a=True)[1]:
         return hessian
-    if n > MANY:  # a singular matrix is not worth the eigenvalues
+    if n > MANY_FOR_EIGENVALUES:  # a singular matrix is not worth the eigenvalues
         raised = hessian + np.diag(np.full(n, floor))
         if not dpotrf(raised)[1]:
             return raised

@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dgeqp3
 
 from ..arrays import TINY, Array, Indices, Mask, all_finite, clipped, largest, norm_inf
 from ..matrices import is_dense
+from .cones import DEPENDENT
 from .kkt import KKTSystem, LargeSystem
 from .operators import Layout, structured
 
@@ -25,7 +26,6 @@ HOPELESS = 0.1  # a primal residual from which no hard form comes back
 RESIDUAL = 1e-9  # no stage waits for smaller residuals, which rounding may forbid
 PENALTY_RANGE = 1e7  # cvxopt gets no penalty above this multiple of the multipliers expected
 RIDGE = 1e-10  # on the scaled Hessian, since cvxopt needs [P; A; G] of full rank
-DEPENDENT = 1e-7  # an equality of unit length this near the span of others is left out
 
 
 class Guess(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..arrays import EPS, TINY, Array, Indices, all_finite, clipped, largest, norm_inf
+from ..arrays import EPS, ROUNDING, TINY, Array, Indices, all_finite, clipped, largest, norm_inf
 from ..matrices import Matrix, absolute, is_dense, is_finite, row_lengths, scaled, transpose
 from .ldl import Solver
 from .pattern import Patterns
@@ -15,7 +15,6 @@ from .programme import QP
 from .saddle import Saddle
 
 KKT_TOLERANCE = 1e-10  # on each condition, relative to the terms that make it up
-ROUNDING = 16 * EPS  # of the largest entry of x, or of z: no entry is known better
 SHARE_OF_X = 1e-5  # x counts as at least this share of z, for at a vertex it may be all rounding
 RUNAWAY = 1e13  # times the data: an answer this large passes any test by its rounding alone
 MAX_REFINEMENTS = 4

@@ -19,7 +19,7 @@ DENSE_SIZE = 120  # unknowns; with no more, dense factors are the quicker howeve
 STATIC = 1e-9
 # Residuals, relative to the right-hand side: refinement aims at the first, and beyond the second
 # the factors are replaced by ones with pivoting.
-AIMED_AT, ACCEPTED = 1e-10, 1e-6
+RESIDUAL_AIM, RESIDUAL_LIMIT = 1e-10, 1e-6
 REFINEMENTS = 6
 STAGNANT = 0.9  # a refinement that leaves this share of the residual is the last
 
@@ -136,7 +136,7 @@ class _Refined:
 
     def __call__(self, side: Array) -> Array:
         answer, error = self._minimal_residual(side)
-        if not error <= ACCEPTED and self._stable is not None:
+        if not error <= RESIDUAL_LIMIT and self._stable is not None:
             stable, self._stable = self._stable, None
             self._solve = self._with_low_rank(stable())
             return self._minimal_residual(side)[0]
@@ -151,7 +151,7 @@ class _Refined:
         residual, earlier = side - self._product(answer), list[tuple[Array, Array]]()
         error = residual.dot(residual) ** 0.5 / size
         for _ in range(REFINEMENTS):
-            if not error > AIMED_AT:
+            if not error > RESIDUAL_AIM:
                 break
             image = self._product(move := self._solve(residual))
             for old_move, old_image in earlier:

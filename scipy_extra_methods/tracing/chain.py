@@ -20,7 +20,10 @@ MOST_GRADIENT_ENTRIES = 2 * 10**7  # of G, or of the edges between its entries
 CHEAP = 4 * 10**5  # operations: with no more, dense arithmetic beats finding a pattern
 SHALLOW, DEEPEST = 60, 3000  # levels; the pattern costs a sparse product for each
 BLAS_GAIN = 30  # how much quicker a dense product is than a sparse one, for each operation
-PAIRS = {1: ((0, 0),), 2: ((0, 0), (0, 1), (1, 1))}  # the arguments of each second derivative
+ARGUMENT_PAIRS = {
+    1: ((0, 0),),
+    2: ((0, 0), (0, 1), (1, 1)),
+}  # the arguments of each second derivative
 
 
 class ChainRule:
@@ -33,7 +36,9 @@ class ChainRule:
         self._by_nodes = Sweep(self._rows, self._columns, graph.cuts)
         self._terms, sides = [], [np.empty((2, 0), int)]
         for group in graph.groups:
-            for (i, j), second in zip(PAIRS[len(group.edges)], group.operation.second, strict=True):
+            for (i, j), second in zip(
+                ARGUMENT_PAIRS[len(group.edges)], group.operation.second, strict=True
+            ):
                 if second and (both := (group.varies[i] & group.varies[j]).nonzero()[0]).size:
                     at = [nodes[both] for nodes in (*group.arguments, group.nodes)]
                     self._terms.append((second, at, 1.0 + (i != j)))

@@ -13,7 +13,7 @@ from ..arrays import Array
 from .tape import LINEAR, Tape, Untraceable
 from .traced import TracedValue, on, plain
 
-STEP = 1e-5  # relative
+CALL_STEP = 1e-5  # relative
 MOST_DIFFERENCES = 20_000
 
 
@@ -56,7 +56,7 @@ def _jacobian(call: Callable[[TracedValue, Any], Any], leaf: TracedValue) -> Arr
     """Return the Jacobian in one argument, an entry at a time."""
     if (value := np.array(leaf.value)).size > MOST_DIFFERENCES:
         raise Untraceable("an unknown function of many kinked values")
-    steps = STEP * np.maximum(np.abs(value), 1e-3 * np.abs(value).max(initial=0.0) or 1e-3)
+    steps = CALL_STEP * np.maximum(np.abs(value), 1e-3 * np.abs(value).max(initial=0.0) or 1e-3)
     columns = []
     for j, step in enumerate(np.ravel(steps)):
 
@@ -75,8 +75,8 @@ def _slope(function: Callable[[float], Array], at: float, step: float) -> Array:
     At a kink the value may be all but zero and so give no scale: a step that is lost in the
     rounding of the result is lengthened.
     """
-    here, longest = function(at), STEP * max(abs(at), 1)
-    while (np.abs((one := function(at + step)) - here) <= 1e-3 * STEP * np.abs(here)).all():
+    here, longest = function(at), CALL_STEP * max(abs(at), 1)
+    while (np.abs((one := function(at + step)) - here) <= 1e-3 * CALL_STEP * np.abs(here)).all():
         if step >= longest:
             break
         step = min(max(1e3 * step, 1e-12 * longest), longest)

@@ -19,10 +19,12 @@ from .sampler import Sampler
 FIRST_SPREAD = 0.25  # of the first poll
 REPEAT = 0.02  # of that, in a run that only checks the one before
 OUTSIDE = 0.5  # the weight of the rank in distance from the polyhedron, beside that in merit
-FLATTEST = 1e-14  # the least ratio of the covariance's eigenvalues
+NARROWEST_AXIS = 1e-14  # the least ratio of the covariance's eigenvalues
 # Generations without a new lowest value, and more for each variable, after which the search ends.
-PATIENCE, PATIENCE_PER_VARIABLE = 20, 5
-FLAT = 3  # it also ends after more generations in a row than this, whose values are all alike
+IDLE_GENERATIONS, IDLE_PER_VARIABLE = 20, 5
+FLAT_GENERATIONS = (
+    3  # it also ends after more generations in a row than this, whose values are all alike
+)
 
 
 class Evolution:
@@ -58,7 +60,7 @@ class Evolution:
         """
         sampler, n = self._sampler, len(self._basis)
         variances, axes = np.linalg.eigh(self._covariance)
-        lengths = np.sqrt(np.maximum(variances, FLATTEST * variances[-1]))
+        lengths = np.sqrt(np.maximum(variances, NARROWEST_AXIS * variances[-1]))
         normal = orthogonal_sample(sampler.oracle.rng, self._gains.size, n)
         shaped = normal @ (axes * lengths) @ axes.T
         ends = self._mean + self._spread * shaped @ self._basis
@@ -72,9 +74,9 @@ class Evolution:
         lowest = merits.min()
         self._idle = 0 if lowest < self._lowest - noise else self._idle + 1
         self._lowest = self._lowest if self._idle else lowest
-        patience = PATIENCE + PATIENCE_PER_VARIABLE * n
+        patience = IDLE_GENERATIONS + IDLE_PER_VARIABLE * n
         self._flat = (self._flat + 1) * bool(merits.max() - lowest <= noise + least * abs(lowest))
-        spent = self._idle > patience or self._flat > FLAT
+        spent = self._idle > patience or self._flat > FLAT_GENERATIONS
         self.ended = spent or not self._spread * lengths[-1] > least
         return points[int(merits.argmin())]
 

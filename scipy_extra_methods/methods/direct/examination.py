@@ -12,16 +12,16 @@ from ...problem.point import LinearizedPoint, Point
 from ...subproblems.cones import independent, unit_rows
 from ...subproblems.convex import WEAK, convexified, split_space
 from ...subproblems.qp import QP, QPSolution
-from .noise import PROBE
+from .noise import NOISE_PROBE
 from .poll import Poll
 from .search import SIGNAL, WIDEST_POLL
 
 REACH = 0.1  # how far the models are asked to look; lengths are in the sampler's units
 DEVIATIONS = 3.0
-MOST_ROUNDS = 10  # of sampling past the noise
-CORRECTIONS = 6  # for the curvature of the rows
+MOST_SAMPLINGS = 10  # of sampling past the noise
+PROJECTION_STEPS = 6  # for the curvature of the rows
 LEAST_GAIN = 1e-6  # relative; a smaller decrease never stands in the way of a success
-STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
+KINK_STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
 UNKNOWN = 1e4  # the models' variance in a direction along which no slope has been seen
 
 
@@ -101,7 +101,7 @@ class Examination:
 
     def _is_on_plateau(self) -> bool:
         sampler, point = self._sampler, self.point
-        probes = sampler.evaluate(point, sampler.moves(point.x, PROBE)[:1], keep=False)
+        probes = sampler.evaluate(point, sampler.moves(point.x, NOISE_PROBE)[:1], keep=False)
         return any(probe.f == point.f and not probe.is_at(point.x) for probe in probes)
 
     def _is_overcurved(self) -> bool:
@@ -112,13 +112,13 @@ class Examination:
         expected = sampler.models.quadratic_terms(moves[wide]) @ sampler.weights
         rise = np.abs(outputs[wide] - self.point.outputs) @ np.abs(sampler.weights)
         slopes = np.abs(moves[wide] @ sampler.models.slopes.T) @ np.abs(sampler.weights)
-        return bool((expected > STRETCH * (rise + slopes + self._noise())).any())
+        return bool((expected > KINK_STRETCH * (rise + slopes + self._noise())).any())
 
     def _undercut(self) -> bool:
         """Poll further out if the last poll was so short that it may show only rounding."""
         sampler, point = self._sampler, self.point
         stretch = float((sampler.oracle.context.scale.for_tests(point.x) / self._unit).min())
-        if stretch <= STRETCH * sampler.refinement:
+        if stretch <= KINK_STRETCH * sampler.refinement:
             return False
         trials = sampler.evaluate(point, sampler.moves(point.x, stretch * REACH**3))
         lower = point.f - LEAST_GAIN * abs(point.f)
@@ -140,7 +140,7 @@ class Examination:
         moves, outputs = sampler.samples(point)
         lengths = np.linalg.norm(moves / self._unit, axis=1)
         near = (lengths > 0.1 * self._poll.reach) & (lengths < 3 * self._poll.reach)
-        if not near.any() or STRETCH * self._poll.reach > 1:
+        if not near.any() or KINK_STRETCH * self._poll.reach > 1:
             return False
         terms = np.abs(self._second_order(moves[near], outputs[near]))
         worst = (terms / lengths[near]).argmax()
@@ -150,9 +150,11 @@ class Examination:
         ):
             return False
         # An error in the models' slopes grows linearly too, but cancels between opposite moves.
-        shares = sampler.polyhedron.reach(point.x, STRETCH * np.array([move, -move]), self._unit)
+        shares = sampler.polyhedron.reach(
+            point.x, KINK_STRETCH * np.array([move, -move]), self._unit
+        )
         sides = np.array([move, -move])[: 1 + (shares[1] >= shares[0] and not sampler.is_noisy)]
-        lengths, second = np.array([1, STRETCH * shares[0]]), np.zeros((2, 1))
+        lengths, second = np.array([1, KINK_STRETCH * shares[0]]), np.zeros((2, 1))
         for k, moves in enumerate(np.multiply.outer(lengths, sides) if lengths[1] > 9 else ()):
             ends = sampler.evaluate(point, moves, keep=False)
             second[k] = self._second_order(moves, np.array([end.outputs for end in ends])).sum()
@@ -182,7 +184,7 @@ class Examination:
     def likeliest(self, no_worse: Callable[[Point, Point], bool]) -> Point:
         """Return the models' minimum, which noise displaces less than it does the lowest value."""
         sampler, centre, qp, step = self._sampler, self._poll.point, self._qp, self.step
-        for _ in range(CORRECTIONS):
+        for _ in range(PROJECTION_STEPS):
             if step is None:
                 break
             (trial,) = sampler.evaluate(centre, [step.x])
@@ -223,7 +225,7 @@ class Examination:
                 centre.x, WIDEST_POLL * sampler.directions(centre.x, self._poll.reach)
             ),
         )
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_SAMPLINGS):
             if self.step is None or not len(along := self._tangents()):
                 return
             signal = SIGNAL * self._noise()

@@ -21,8 +21,8 @@ from .sampler import Sampler
 from .search import LARGEST_RADIUS, M, ModelSearch
 
 FORCING = 1e-10  # times the size squared: the margins, in units of each function's variation
-EXPANSION = 2.0
-NEAR = 1e-3  # a poll conforms to the constraints within this distance, if the size is greater
+CONTRACTION, EXPANSION = 0.5, 2.0  # of a poll; theta and lambda of Lewis and Torczon, Fig. 3.3
+CONFORMING = 1e-3  # a poll conforms to the constraints within this distance, if the size is greater
 
 
 class Framework(Generic[M]):
@@ -85,7 +85,7 @@ class Framework(Generic[M]):
 
     def nearness(self, final: bool) -> float:
         """Return the distance within which constraints shape the poll."""
-        return self.size if final else min(self.size, NEAR)
+        return self.size if final else min(self.size, CONFORMING)
 
     def enriched(self, directions: Array, centre: Point) -> Array:
         """Add random combinations of the generators once the models have failed.

@@ -10,7 +10,7 @@ from ...problem.point import Point
 from ..protocol import NoiseSuspected
 from .sampler import Sampler
 
-PROBE = 1e-8  # lengths are in the sampler's units
+NOISE_PROBE = 1e-8  # lengths are in the sampler's units
 ROOM = 1e-2  # that the line of the difference table needs
 
 
@@ -39,7 +39,7 @@ def suspected(sampler: Sampler, centre: Point) -> NoiseSuspected | None:
     direction = sampler.oracle.rng.dirichlet(np.full(len(moves), 0.5)) @ moves / ROOM
     sampler.probed_f = abs(centre.f)
     evident = sampler.is_noisy or is_on_plateau(sampler, centre)
-    if not (evident or _surprises(sampler, centre, PROBE * direction)):
+    if not (evident or _surprises(sampler, centre, NOISE_PROBE * direction)):
         return None
 
     def along(distances: Array) -> Array:
@@ -57,9 +57,9 @@ def _surprises(sampler: Sampler, centre: Point, move: Array) -> bool:
         return False
     moves, outputs = sampler.samples(centre)
     lengths = np.linalg.norm(moves / sampler.unit(centre.x), axis=1)
-    near = np.argsort(np.where(lengths > 1e4 * PROBE, lengths, np.inf))[: 2 * move.size + 2]
+    near = np.argsort(np.where(lengths > 1e4 * NOISE_PROBE, lengths, np.inf))[: 2 * move.size + 2]
     secants = (np.abs(outputs[near] - centre.outputs) / (lengths[near, None] + TINY)).max(axis=0)
     change, rounding = np.abs(probe.outputs - centre.outputs), 1e2 * EPS * np.abs(centre.outputs)
     stuck = (change == 0) & (np.abs(sampler.models.slopes @ move) > 1e2 * rounding + TINY)
     unforeseen = np.abs(probe.outputs - centre.outputs - sampler.models.slopes @ move) > change / 2
-    return bool((((change > 10 * PROBE * secants + rounding) & unforeseen) | stuck).any())
+    return bool((((change > 10 * NOISE_PROBE * secants + rounding) & unforeseen) | stuck).any())

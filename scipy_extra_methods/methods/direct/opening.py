@@ -17,7 +17,7 @@ from .sampler import Sampler
 from .search import M
 from .settings import DirectSettings
 
-RETREATS = (0.5, 0.1, 1e-2, 1e-4)  # of the first steps, where the functions fail
+FIRST_RETREATS = (0.5, 0.1, 1e-2, 1e-4)  # of the first steps, where the functions fail
 DECADES_ASTRAY = 5  # points taken at sizes this far off would only mislead the models
 REFINEMENT = 1e-2  # of the last poll, when the models find it too coarse
 CAPABILITIES = Capabilities(derivatives=False, stays_inside=True)
@@ -74,7 +74,7 @@ def _survey(sampler: Sampler, start: Point) -> Generator[Request, None, list[Poi
     moves = sampler.moves(start.x, size)
     points = sampler.evaluate(start, moves)
     failed = moves[[point.f == math.inf for point in points]]
-    for share in RETREATS:
+    for share in FIRST_RETREATS:
         if not len(failed):
             break
         again = sampler.evaluate(start, share * failed)

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ...arrays import TINY, Array
 
-LINEAR = 1e4
+LINEAR_WEIGHT = 1e4  # how much freer the slopes are than the curvatures
 NUGGET = 1e-11  # keeps the system solvable when points repeat
 
 
@@ -29,7 +29,7 @@ class Regression:
         system[:count, :count] = kernel * weights * weights[:, None]
         system[:count, count:] = linear = points * weights[:, None]
         system[count:, :count] = linear.T
-        system.ravel()[count * (count + n + 1) :: count + n + 1] = -(LINEAR**-2)
+        system.ravel()[count * (count + n + 1) :: count + n + 1] = -(LINEAR_WEIGHT**-2)
         self._factors = dgetrf(system, overwrite_a=True)[:2]
 
     def solve(self, top: Array, bottom: Array) -> Array:

@@ -19,15 +19,19 @@ from .step import ModelSteps, Proposal
 M = TypeVar("M", bound=Merit)
 
 # Lengths are in the sampler's units.
-POOR, GOOD, EXACT = 0.1, 0.7, 0.02  # the ratio of actual to predicted reduction; EXACT is about 1
+POOR_RATIO, GOOD_RATIO, EXACT_RATIO = (
+    0.1,
+    0.7,
+    0.02,
+)  # the ratio of actual to predicted reduction; EXACT_RATIO is about 1
 BETTER = 1.15  # a Newton step on an exponential has a ratio of 1.26
 SMOOTH = 1e-10  # relative; a step that is predicted so well leaves no noise to look for
 LARGEST_RADIUS = 4.0
 SHORTEST_STEP = 0.1  # of the last poll
-MOST_CUTS = 6  # of a step that the models themselves reject
+MODEL_CUTS = 6  # of a step that the models themselves reject
 RETREATS = (0.8, 0.5)  # from a point where the functions fail
 # One sample mends the models of a few variables. More need more, and again after each failure.
-FEW, VARIABLES_PER_SAMPLE = 5, 8
+FEW_VARIABLES, VARIABLES_PER_SAMPLE = 5, 8
 SIGNAL = 10.0  # times the noise: what the curvature must add over a poll step
 WIDEST_POLL = 0.3  # however noisy the values are
 
@@ -122,7 +126,7 @@ class ModelSearch(Generic[M]):
         sampler = self.sampler
         self.estimate = point = sampler.fit(centre, self.radius)
         step, last = self._steps.within(point, self.radius), sampler.last_size(centre.x)
-        for _ in range(MOST_CUTS):
+        for _ in range(MODEL_CUTS):
             if step is None or step.reduction > 0 or step.length < last:
                 break
             step = self._steps.within(point, step.length / 3)
@@ -172,14 +176,14 @@ class ModelSearch(Generic[M]):
                 break
             step = step.shortened(share)
             (trial,) = sampler.evaluate(centre, [step.move])
-        if merit(centre) - merit(trial) >= POOR * step.reduction or not (
+        if merit(centre) - merit(trial) >= POOR_RATIO * step.reduction or not (
             curved.any() and all_finite(trial.c)
         ):
             return trial, step
         # The rows were not as predicted, and the step may be good apart from that.
         expected, blocked = sampler.rows_at(step.move[None])[0], trial.f == math.inf
         hoped = trial.f + step.solution.multipliers @ (trial.c - expected) + merit.penalty(expected)
-        if blocked or merit(centre) - hoped >= 3 * POOR * step.reduction:
+        if blocked or merit(centre) - hoped >= 3 * POOR_RATIO * step.reduction:
             move = self._steps.corrected(self.estimate, step, trial.c, inside=blocked)
             if move is not None:
                 trial = min(trial, sampler.evaluate(centre, [move])[0], key=merit)
@@ -187,9 +191,9 @@ class ModelSearch(Generic[M]):
 
     def _adjust(self, ratio: float, length: float) -> bool:
         """Set the radius after a step; tell whether its failure suggests noise."""
-        if ratio >= POOR:
-            growth = 2.0 if ratio >= GOOD else 1.0
-            if abs(ratio - 1) < EXACT:  # make up quickly for a radius that fell too far
+        if ratio >= POOR_RATIO:
+            growth = 2.0 if ratio >= GOOD_RATIO else 1.0
+            if abs(ratio - 1) < EXACT_RATIO:  # make up quickly for a radius that fell too far
                 growth = max(growth, min(10, 0.1 / length))
             self.radius, self._failures = (
                 min(max(growth * length, self.radius / 2), LARGEST_RADIUS),
@@ -228,7 +232,7 @@ class ModelSearch(Generic[M]):
             return None
         moves = moves[doubt >= largest(doubt) / 2]
         moves = moves[np.argsort(moves @ (sampler.weights @ sampler.models.slopes))]
-        count = 1 + self._failures * max(centre.x.size - FEW, 0) // VARIABLES_PER_SAMPLE
+        count = 1 + self._failures * max(centre.x.size - FEW_VARIABLES, 0) // VARIABLES_PER_SAMPLE
         count = max(count, sampler.batch or len(moves))
         for start in range(0, min(3 * count, len(moves)), count):
             known = sampler.count

@@ -13,7 +13,7 @@ from .sampler import Sampler
 
 LEAST_CURVATURE = 1e-6  # of the objective's slope; with less, the step is the trust region's
 REFLECTION = 0.1  # negative curvature becomes this share of positive
-CORRECTIONS = 2
+MODEL_CORRECTIONS = 2
 SLIGHT = 1e-3  # curvature of a row that is not worth a correction, relative to its size
 
 
@@ -64,7 +64,7 @@ class ModelSteps:
         if consistent:
             sampler.use_multipliers(solution.multipliers)
         c = sampler.rows_at(move[None])[0]
-        for _ in range(CORRECTIONS):
+        for _ in range(MODEL_CORRECTIONS):
             corrected = self.corrected(point, step, c)
             if corrected is None:
                 break

@@ -11,14 +11,14 @@ from ..backtracking import MAX_TRIALS
 from ..subproblem import programme
 from .superlinear import OVERSHOOT, PENALTY
 
-MOST_STEPS = 100
+MOST_BLIND_STEPS = 100
 
 
 def without_objective(oracle: Oracle, x: Array) -> Array:
     """Lower the violation by the shortest steps that satisfy the linearised rows."""
     point, curved = oracle.constraints_at(x), ~oracle.rows.linear
     excess = oracle.rows.nonlinear_excess
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_BLIND_STEPS):
         if not (psi := excess(point.c)) or not all_finite(point.c):
             break
         here = oracle.linearize_constraints(replace(point, f=0.0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...problem.point import Point
-from ..direct.framework import Framework
+from ..direct.framework import CONTRACTION, EXPANSION, Framework
 from ..direct.opening import CAPABILITIES, DirectSearch
 from ..direct.poll import Poll, poll
 from ..direct.sampler import Sampler
@@ -19,8 +19,6 @@ from ..protocol import Algorithm, Steps
 from .filter import Filter
 from .frames import aligned_basis, bent_frame, bent_further
 
-CONTRACTION = 0.5
-EXPANSION = 2.0
 ENVELOPE = 1e-4  # epsilon and tau are this times size**1.5, as Assumption 3.5 allows
 WORKING = 2.0  # gamma of (7), in frame sizes
 REBENDS = 3  # of a point that the models have bent too little

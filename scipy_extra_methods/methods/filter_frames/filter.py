@@ -13,10 +13,10 @@ from ...subproblems.qp import QP, QPSolution
 from ..direct.merit import Margins, Merit, negligible_violation, row_units
 from ..subproblem import variation
 
-PENALTY = 1e5  # of a violation in the search step, in units of the objective's variation
+SEARCH_PENALTY = 1e5  # of a violation in the search step, in units of the objective's variation
 EXCESS = 3.0  # a slope this many times too steep is halved
 HESITATION = 0.3  # by which that factor grows whenever the halving had to be undone
-MARGIN = 1.5  # the slope exceeds what the multipliers ask for by this factor
+SLOPE_MARGIN = 1.5  # the slope exceeds what the multipliers ask for by this factor
 
 
 class Filter(Merit):
@@ -114,7 +114,9 @@ class Filter(Merit):
         units, nonlinear = row_units(point), self._weights > 0
         if norm_inf(np.log10(units * self._weights)[nonlinear]) > 1:
             self._rescale(units)
-        needed = MARGIN * float(np.linalg.norm(multipliers[nonlinear] / self._weights[nonlinear]))
+        needed = SLOPE_MARGIN * float(
+            np.linalg.norm(multipliers[nonlinear] / self._weights[nonlinear])
+        )
         removed = float(self.h(point.c) - self.h(c))
         if change > 0 and removed > 0:
             needed = max(needed, min(2 * change / removed, self._penalty(point)))
@@ -129,7 +131,7 @@ class Filter(Merit):
         return (fs <= point.f + epsilon) & ((hs <= h) | (hs < h + tau) if h else hs == 0)
 
     def _penalty(self, point: LinearizedPoint) -> float:
-        return PENALTY * max(self._variation, point.f_scale)
+        return SEARCH_PENALTY * max(self._variation, point.f_scale)
 
     def _rescale(self, units: Array) -> None:
         points, self.points, self._pairs = self.points, [], np.empty((0, 2))

@@ -14,7 +14,7 @@ from ..iterate import Iterate
 from ..metric import Metric
 
 DEVIATION = 1e10  # kappa_Sigma of (16)
-DAMPING = 1e-5  # kappa_d of section 3.7, without which a variable that costs nothing runs off
+KAPPA_D = 1e-5  # kappa_d of section 3.7, without which a variable that costs nothing runs off
 FAR = 1e-2  # a limit that is more scales away than this reports no multiplier
 
 
@@ -57,7 +57,7 @@ class Barrier:
         self.f_unit = max(norm_inf(start.gradient * unit), start.f_curvature) or 1.0
         self.gap_unit = np.concatenate((unit[self.bounded], self.row_unit[self.sides]))
         one_sided = np.isinf(oracle.upper - oracle.lower)[self.bounded]
-        self.damping = DAMPING * np.pad(one_sided, (0, self.sides.size)) / self.gap_unit
+        self.damping = KAPPA_D * np.pad(one_sided, (0, self.sides.size)) / self.gap_unit
 
     def distances(self, point: Point) -> Array:
         """Return how far a point is inside each bound and each inequality."""

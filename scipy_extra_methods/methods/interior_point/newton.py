@@ -8,6 +8,7 @@ from ...arrays import Array, norm_inf
 from ...matrices import Matrix, row_lengths, scaled, transpose
 from ...problem.point import LinearizedPoint
 from ...problem.scale import evened
+from ...subproblems.operators import DUAL_SHIFT
 from ...subproblems.saddle import Saddle
 from .barrier import Barrier, PrimalDual
 
@@ -15,7 +16,6 @@ from .barrier import Barrier, PrimalDual
 # squared. The least is always there, so that a flat direction gives a long step and no error.
 FIRST_SHIFT, LEAST_SHIFT, GREATEST_SHIFT = 1e-4, 1e-13, 1e30
 FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 3.0
-DUAL_SHIFT = 1e-13  # delta_c, which lets the rows be dependent
 RADIUS = 0.3  # in the variables' scales: how far a model that had to be shifted is trusted
 FLATTEST = 1e-4  # of its unit: a row whose gradient has all but vanished is scaled up no further
 

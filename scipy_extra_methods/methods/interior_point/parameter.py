@@ -19,11 +19,11 @@ MOST_SHRINKS = 3  # at one iterate
 LEAST = 1e-30  # relative to the objective's change over one scale
 FRACTIONS = 0.99, 1 - 1e-8  # the range of tau in (8)
 HELD = 0.8  # of the mean complementarity: the mu that is fixed when the free choice has failed
-PROGRESS = 1e-5  # of theta: the margin by which a free iterate must beat each earlier one
+FREE_MARGIN = 1e-5  # of theta: the margin by which a free iterate must beat each earlier one
 CENTRING = 1e-6, 10.0  # the range of sigma, the ratio of mu to the mean complementarity
 # If the boundary cuts so many affine scaling steps in a row to less than this, while the iterates
 # are infeasible, they are jammed: mu is too small for the way that is left, and is raised.
-JAM, SHORT, INFEASIBLE = 3, 0.3, 1e-6
+JAM, JAMMED_STEP, INFEASIBLE = 3, 0.3, 1e-6
 
 
 class Aim(NamedTuple):
@@ -78,10 +78,10 @@ class Parameter:
         primal, dual = at.lengths(affine, 1.0)
         left = float((at.gaps + primal * affine.gaps).dot(at.duals + dual * affine.duals))
         sigma = min(left / (mean * at.gaps.size), 1.0) ** 3
-        blocked = primal < SHORT and self._barrier.infeasibility(point, at.gaps) > INFEASIBLE
+        blocked = primal < JAMMED_STEP and self._barrier.infeasibility(point, at.gaps) > INFEASIBLE
         self._blocked = (self._blocked + 1) * blocked
         if self._blocked >= JAM:
-            sigma = SHORT / max(primal, SHORT / CENTRING[1])
+            sigma = JAMMED_STEP / max(primal, JAMMED_STEP / CENTRING[1])
         self.mu = max(max(sigma, CENTRING[0]) * mean, LEAST * self._barrier.f_unit)
         corrected = self._aim(newton, -affine.gaps * affine.duals)
         if min(at.lengths(corrected.step, 1.0)) >= min(primal, dual):
@@ -93,7 +93,7 @@ class Parameter:
         if newton.shift or not self._adaptive:
             return False
         f, theta = point.f / self._barrier.f_unit, self._barrier.infeasibility(point, at.gaps)
-        margin = PROGRESS * min(theta, 1.0)
+        margin = FREE_MARGIN * min(theta, 1.0)
         if not all(f + margin < old_f or theta + margin < old for old_f, old in self._earlier):
             return False
         self._earlier.append((f, theta))

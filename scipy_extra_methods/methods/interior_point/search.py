@@ -8,17 +8,17 @@ import numpy as np
 
 from ...arrays import EPS, Array, largest, norm_inf
 from ...problem.point import NOISE_MARGIN, LinearizedPoint, Point
-from ..backtracking import LONGEST_NEWTON_STEP, LONGEST_STEP, PATIENCE
+from ..backtracking import LONGEST_NEWTON_STEP, LONGEST_STEP, NOISY_STEPS
 from .barrier import Barrier, PrimalDual
 from .newton import Newton
 from .parameter import Aim
 
 THETA_MARGIN, PHI_MARGIN = 1e-5, 1e-8  # gamma_theta and gamma_phi of (18)
 THETA_POWER, PHI_POWER = 1.1, 2.3  # s_theta and s_phi of (19)
-ARMIJO = 1e-8  # eta_phi of (20)
+ETA_PHI = 1e-8  # eta_phi of (20)
 RANGE = 1e4  # theta_max and 1 / theta_min, relative to the start's theta
 SAFETY = 0.05  # gamma_alpha of (23)
-CORRECTIONS, CORRECTION_GAIN = 4, 0.99  # p_max and kappa_soc
+P_MAX, KAPPA_SOC = 4, 0.99  # p_max and kappa_soc
 MOST_CUTS = 40
 HUGE = 1e10  # multipliers grow to this, over the objective's slope, where linearised rows conflict
 CRAWLING, SHORT = 15, 0.03  # so many steps in a row that are shorter than this count as a failure
@@ -93,9 +93,9 @@ class FilterSearch:
             shortest = min(shortest, switch, PHI_MARGIN * theta / -slope)  # (23)
         shortest = max(SAFETY * shortest, EPS / (norm_inf(step.x / point.scale) + EPS))
         trials = self._trials(point, at, aim, newton, shortest, max(here.theta, noise.theta))
-        for trial in trials if self._idle < PATIENCE and not self.crawls else ():
+        for trial in trials if self._idle < NOISY_STEPS and not self.crawls else ():
             new, for_phi = trial.measures, trial.length > switch
-            armijo = for_phi and new.phi <= phi + ARMIJO * trial.length * slope  # (20)
+            armijo = for_phi and new.phi <= phi + ETA_PHI * trial.length * slope  # (20)
             lower = (theta > 0 and new.theta <= corner.theta) or new.phi <= corner.phi  # (18)
             enough = armijo if for_phi and theta <= self._small else lower
             if enough and self.admits(new) and (found := barrier.oracle.linearize(trial.point)):
@@ -134,8 +134,8 @@ class FilterSearch:
         yield (trial := end_of(aim.step, longest, longest))
         first = residuals = barrier.residuals(point, at.gaps)
         share, before = longest, math.inf
-        for _ in range(CORRECTIONS if trial.measures.theta >= theta else 0):
-            if not trial.measures.theta < CORRECTION_GAIN * before:
+        for _ in range(P_MAX if trial.measures.theta >= theta else 0):
+            if not trial.measures.theta < KAPPA_SOC * before:
                 break
             residuals = share * residuals + barrier.residuals(trial.point, trial.gaps)  # (27)
             step = newton.step(aim.mu, aim.correction, point.c + residuals - first)

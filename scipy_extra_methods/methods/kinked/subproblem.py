@@ -16,7 +16,7 @@ from ...problem.kinks import Kinks
 from ...problem.point import LinearizedPoint
 from ...subproblems.qp import QP, QPSolution
 
-NEGLIGIBLE = 1e-8  # of the largest entry in its row: an effect that only rounding has made
+NO_EFFECT = 1e-8  # of the largest entry in its row: an effect that only rounding has made
 FREE = -1  # in a choice: the maximum is left to the QP
 
 
@@ -27,7 +27,7 @@ def concave(kinks: Kinks, equality: Mask) -> Mask:
     np.maximum.at(sizes, effects.row, np.abs(effects.data))
     harmful = np.where(np.append(False, equality)[effects.row], -np.abs(effects.data), effects.data)
     return np.isin(
-        np.arange(effects.shape[1]), effects.col[harmful < -NEGLIGIBLE * sizes[effects.row]]
+        np.arange(effects.shape[1]), effects.col[harmful < -NO_EFFECT * sizes[effects.row]]
     )
 
 

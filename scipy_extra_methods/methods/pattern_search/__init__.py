@@ -8,7 +8,7 @@ for generating set search for linearly constrained optimization" (2006).
 from collections.abc import Iterator
 
 from ...problem.point import Point
-from ..direct.framework import Framework
+from ..direct.framework import CONTRACTION, EXPANSION, Framework
 from ..direct.opening import CAPABILITIES, DirectSearch
 from ..direct.poll import Poll, poll
 from ..direct.sampler import Sampler
@@ -16,9 +16,6 @@ from ..direct.settings import DirectSettings
 from ..protocol import Algorithm, Steps
 from .lagrangian import PLAIN, AugmentedLagrangian
 from .moves import core_steps, hooke_jeeves
-
-CONTRACTION = 0.5  # theta and lambda of Fig. 3.3
-EXPANSION = 2.0
 
 
 def _by_comparison(sampler: Sampler, point: Point, size: float) -> Iterator[Poll]:
