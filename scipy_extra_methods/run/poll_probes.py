@@ -85,9 +85,10 @@ class PollProbes(Probes):
         return Tangents(self.run.oracle, examination.point, 1.0, *examination.strong_multipliers())
 
     def slopes(self) -> tuple[Array, Array]:
-        """Return what the models give."""
+        """Return what the models give, which on a kink confirms no slope."""
         assert self.run.examination is not None
-        return self.run.examination.slopes()
+        most, terms = self.run.examination.slopes()
+        return np.maximum(most, terms * self.on_kink), terms
 
     def held(self) -> Mask:
         """Mark the variables on a bound: a poll that is drawn to a regular one ends on it."""

@@ -113,7 +113,8 @@ def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Poin
     reach = np.where(np.isfinite(width), width, 10 * np.maximum(point.scale, 1)) / point.scale
     best: Point = point
     limit, least, previous = largest(reach * (move != 0)), -margin, best
-    length = min(4 * margin / (abs(float(along.gradient @ move)) + TINY), 0.1) or 0.1
+    first = 0.1 / max(norm_inf(move / run.context.scale.for_tests(point.x)), 1)
+    length = min(4 * margin / (abs(float(along.gradient @ move)) + TINY), first) or first
     while length < limit / EPS:
         (trial,) = along.evaluate([length * move], exactly=point.x.size <= MANY)
         change, before = along.change(trial), along.change(previous)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, minimize
 
+from scipy_extra_methods import filter_frames
 from scipy_extra_methods.run.controller import State
 from tests.states.common import needs
 
@@ -109,3 +110,15 @@ def test_a_variable_that_starts_far_below_its_scale_is_not_taken_for_idle(method
     result = minimize(lambda x: bowl(x / [1, unit]), [3.0, 1.0], method=method)
     assert result.success
     assert_allclose(result.x / [1, unit], TARGET, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_start_under_relative_noise_gives_no_success_short_of_the_minimum(seed):
+    # The noise passes for a kink, and the start leaves a scale that is far too large for a probe.
+    def fun(x):
+        error = np.random.default_rng([seed, *x.view(np.uint64)]).uniform(-1e-3, 1e-3)
+        return (x[2] ** 2 + x[3] ** 2) / 2 * (1 + error)
+
+    rows = {"type": "eq", "fun": lambda x: [x[0] - 1, 10 * (x[1] - x[0] ** 2)]}
+    result = minimize(fun, [-1.2, 1, 1e10, 1e10], method=filter_frames, constraints=rows)
+    assert not result.success or result.fun < 1e-4
