@@ -34,3 +34,7 @@ def test_no_method_gives_a_wrong_verdict(family, name, mode):
 
 def test_the_judge_catches_false_successes():
     assert "false_success" in {run("convex", "SLSQP", "none", seed)[0] for seed in range(20)}
+
+
+def test_small_multipliers_prove_no_conflict_among_degenerate_rows():
+    assert run("convex", "feasible_directions", "jac", 50203)[0] not in WRONG

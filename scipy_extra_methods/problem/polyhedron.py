@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import ROUNDING, TINY, Array, Indices, Mask, all_finite, clipped
+from ..arrays import ROUNDING, TINY, Array, Indices, Mask, all_finite, clipped, largest
 from ..matrices import diagonal_matrix, is_dense, is_finite, largest_in_columns, scaled
 from ..subproblems.nullspace import shortest_solution
 from ..subproblems.qp import QP, QPSolver
@@ -86,7 +86,10 @@ class Polyhedron:
                 break
             slopes, errors = step.multipliers @ self.rows, qp.limit_error + ACCEPTED[0] * lengths
             ends = np.where(slopes > 0, *box)
-            ends[np.isinf(ends) & (np.abs(slopes) * unit <= NO_SLOPE * PROXIMAL_PENALTY)] = 0
+            cancelled = np.abs(slopes) * unit <= NO_SLOPE * largest(
+                np.abs(step.multipliers) * lengths
+            )
+            ends[np.isinf(ends) & cancelled] = 0
             if slopes @ ends - step.multipliers @ gaps > np.abs(step.multipliers) @ errors:
                 return True
             x = x + step.x
