@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, Mask, largest, norm_inf
+from ..arrays import EPS, ROUNDING, TINY, Array, Mask, largest, norm_inf
 from ..matrices import Matrix, dense, largest_in_columns, largest_in_rows, scaled, stacked
 from ..problem.context import FORWARD_STEP, VISIBLE
 from ..problem.point import LinearizedPoint, Point
@@ -27,7 +27,9 @@ def forget_specks(run: Run, point: Point) -> None:
         return
     once = point.values()
     twice, fourfold = once + Ray(run, point, 3 * point.x * specks).changes(np.array([1 / 3, 1]))
-    regular = np.abs(twice**2 - once * fourfold) <= twice**2 / DOUBTFUL
+    # Added to a term of the usual size, a speck keeps only a few of its digits.
+    lost = min(ROUNDING / (scale.typical / usual)[specks].min(), 0.5)
+    regular = np.abs(twice**2 - once * fourfold) <= twice**2 * max(lost, 1 / DOUBTFUL)
     if norm_inf(point.x * specks) < VISIBLE * EPS:  # values may be the rounding of usual terms
         regular |= np.abs(fourfold) < VISIBLE * EPS
     if regular.all():

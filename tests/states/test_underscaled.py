@@ -122,3 +122,13 @@ def test_a_far_start_under_relative_noise_gives_no_success_short_of_the_minimum(
     rows = {"type": "eq", "fun": lambda x: [x[0] - 1, 10 * (x[1] - x[0] ** 2)]}
     result = minimize(fun, [-1.2, 1, 1e10, 1e10], method=filter_frames, constraints=rows)
     assert not result.success or result.fun < 1e-4
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("speck", [1e-12, 1e-14, 1e-15, 1e-20])
+def test_a_speck_that_a_row_rounds_is_no_scale(gradient_method, speck, unit):
+    centre = np.array([0.6, -0.8])
+    ring = {"type": "eq", "fun": lambda x: unit * ((x - centre) @ (x - centre) - 1)}
+    result = minimize(lambda x: x[0], [speck, speck], method=gradient_method, constraints=ring)
+    assert result.success
+    assert result.fun == pytest.approx(-0.4)
