@@ -38,3 +38,8 @@ def test_the_judge_catches_false_successes():
 
 def test_small_multipliers_prove_no_conflict_among_degenerate_rows():
     assert run("convex", "feasible_directions", "jac", 50203)[0] not in WRONG
+
+
+@pytest.mark.parametrize("seed", [70018, 70083, 70299])
+def test_one_stiff_direction_hides_no_saddle(seed):
+    assert run("nonconvex", "sqp", "jac", seed)[0] == "right"

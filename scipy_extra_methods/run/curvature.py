@@ -194,9 +194,10 @@ def _from_gradients(
         cubic.append(abs(change @ move - 2 * rise) > 0.2 * abs(rise) + along.noise)  # as in x**3
         direction, tried = opened(products[-1][None])[0], span(np.array(vectors))
         direction = direction - tried @ direction @ tried
-        if (length := float(np.linalg.norm(direction))) <= CURVATURE_PROBE * np.linalg.norm(
-            products[-1]
-        ):
+        # The rest is judged by the least curvature so far, for one stiff direction dwarfs it.
+        least = np.linalg.svd(products, compute_uv=False)[-1]
+        enough = max(CURVATURE_PROBE * least, THIN**2 * np.linalg.norm(products[-1]))
+        if (length := float(np.linalg.norm(direction))) <= enough:
             break
         direction = direction / length
     basis = np.reshape(vectors, (-1, oracle.n))
