@@ -43,3 +43,8 @@ def test_small_multipliers_prove_no_conflict_among_degenerate_rows():
 @pytest.mark.parametrize("seed", [70018, 70083, 70299])
 def test_one_stiff_direction_hides_no_saddle(seed):
     assert run("nonconvex", "sqp", "jac", seed)[0] == "right"
+
+
+@pytest.mark.parametrize("seed", [70070, 70208])
+def test_newtons_step_follows_a_valley_that_the_scales_misjudge(seed):
+    assert run("nonconvex", "auto", "none", seed)[0] == "right"

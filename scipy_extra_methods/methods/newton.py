@@ -8,7 +8,7 @@ from ..derivatives.oracle import Oracle
 from ..matrices import Matrix, dense, is_dense, is_finite, scaled, times
 from ..problem.point import LinearizedPoint
 from ..problem.scale import MANY, evened
-from ..subproblems.convex import convexified, shifted
+from ..subproblems.convex import convexified, is_definite, shifted
 from .metric import DampedBFGS, Metric
 from .step import Step
 from .subproblem import programme, variation
@@ -119,7 +119,8 @@ class ExactHessian(Metric):
         active = oracle.rows.equality | ((multipliers if latest is None else latest) != 0)
         if is_dense(hessian):
             normals = dense(point.jacobian[active]) * size, np.eye(size.size)[held]
-            hessian = convexified(hessian, np.concatenate(normals), floor)
+            if not is_definite(hessian):  # a floor would hide a valley that the scales misjudge
+                hessian = convexified(hessian, np.concatenate(normals), floor)
         else:
             rows, active = scaled(point.jacobian, None, size), np.append(held, active)
             unit = floor / self._floor

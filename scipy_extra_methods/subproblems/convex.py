@@ -29,6 +29,11 @@ LEAST_SHARE, SHARE_GROWTH = 1e-7, 4.0  # of the shifts that are tried on a spars
 ACROSS = 30.0 ** np.arange(5)  # and the curvatures across the active set, relative to its own
 
 
+def is_definite(hessian: Array) -> bool:
+    """Tell whether a matrix is safely positive definite in the units of its own diagonal."""
+    return not dpotrf(hessian - CONDITION * np.diag(hessian.diagonal()), overwrite_a=True)[1]
+
+
 def convexified(hessian: Array, normals: Array, floor: float, reflection: float = 1.0) -> Array:
     """Return a matrix whose curvature is about `floor` or more in every direction.
 
