@@ -48,3 +48,7 @@ def test_one_stiff_direction_hides_no_saddle(seed):
 @pytest.mark.parametrize("seed", [70070, 70208])
 def test_newtons_step_follows_a_valley_that_the_scales_misjudge(seed):
     assert run("nonconvex", "auto", "none", seed)[0] == "right"
+
+
+def test_a_probe_along_a_flat_face_does_not_follow_the_rounding():
+    assert run("convex", "sqp", "none", 80185)[0] == "right"

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, Mask, largest, norm_inf
+from ..arrays import EPS, ROUNDING, TINY, Array, Mask, largest, norm_inf
 from ..matrices import stacked
 from ..problem.context import VISIBLE
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
@@ -113,6 +113,7 @@ def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Poin
     reach = np.where(np.isfinite(width), width, 10 * np.maximum(point.scale, 1)) / point.scale
     best: Point = point
     limit, least, previous = largest(reach * (move != 0)), -margin, best
+    terms = along.weight * np.abs(point.gradient) + np.abs(along.multipliers) @ abs(point.jacobian)
     first = 0.1 / max(norm_inf(move / run.context.scale.for_tests(point.x)), 1)
     length = min(4 * margin / (abs(float(along.gradient @ move)) + TINY), first) or first
     while length < limit / EPS:
@@ -120,9 +121,10 @@ def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Poin
         change, before = along.change(trial), along.change(previous)
         if not along.follows(trial) or change > min(before, 0) + margin:
             break
-        if change < least:
+        rounding = ROUNDING * float(terms @ np.abs(trial.x - point.x))
+        if change < least - rounding:
             best, least = trial, change
-        if change < before - along.noise:
+        if change < before - along.noise - rounding:
             length *= 10
         elif length >= limit or (previous is not point and trial.is_at(previous.x)):
             break
