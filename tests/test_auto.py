@@ -1,15 +1,14 @@
 """`auto`: tracing never changes an answer, and the table chooses."""
 
+import array
 import json
-import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 
 from scipy_extra_methods import Norm1, Status, auto, explain, quasidifferentiable
@@ -56,15 +55,9 @@ def test_a_large_model_goes_to_the_barrier_method_and_gives_a_gradient():
 @pytest.mark.parametrize(
     ("fun", "named"),
     [
-        (lambda x: float(x[0] - 1) ** 2 + (x[1] - 2) ** 2, "conversion to float"),
-        (lambda x: math.pow(x[0] - 1, 2) + (x[1] - 2) ** 2, "conversion to float"),
-        (lambda x: distance(np.asarray(x, dtype=float)), "conversion to a plain array"),
-        (lambda x: ((pd.Series(x) - TARGET) ** 2).sum(), "pandas's __init__"),
-        (lambda x: ((x - pd.Series(TARGET)) ** 2).sum(), "Series"),
-        (
-            lambda x: distance(solve_ivp(lambda t, y: 0 * y, (0, 1), x).y[:, -1]),
-            "scipy's solve_ivp",
-        ),
+        (lambda x: distance(array.array("d", x)), "conversion to float"),
+        (lambda x: distance(np.asarray(x, np.longdouble)), "conversion to a plain array"),
+        (lambda x: distance(CubicSpline([0, 1], x)([0, 1])), "scipy's __init__"),
         (lambda x: distance(x) + 0 * np.floor(x[0]), "floor"),
         (lambda x: distance(np.fft.irfft(np.fft.rfft(x))), "rfft"),
     ],
@@ -108,7 +101,7 @@ def test_a_constraint_that_reads_the_objectives_state_is_not_taken_for_a_constan
 
 def test_a_part_that_is_computed_in_a_plain_array_is_not_lost():
     def fun(x):
-        buffer = np.zeros(2)
+        buffer = TARGET.copy()
         buffer[:] = x
         return np.sum((buffer - TARGET) ** 2) + 0 * x[0]
 
@@ -187,7 +180,10 @@ def test_a_tape_past_the_limit_is_dropped_for_differences(monkeypatch):
         (dict(fun=lambda x: np.abs(x - TARGET).sum()), "quasidifferentiable"),
         (dict(fun=lambda x: max(distance(x), x @ x)), "quasidifferentiable"),
         (dict(fun=Norm1(lambda x: x - TARGET)), "quasidifferentiable"),
-        (dict(fun=lambda x: float(distance(x)), options={"noise": 1e-9}), "filter_frames"),
+        (
+            dict(fun=lambda x: distance(array.array("d", x)), options={"noise": 1e-9}),
+            "filter_frames",
+        ),
         (dict(options={"trace": False}), "sqp"),
     ],
 )
@@ -231,7 +227,7 @@ def test_a_mask_that_turns_on_a_bound_is_differenced_there():
 
 def test_a_costly_black_box_gets_a_direct_search(monkeypatch):
     monkeypatch.setattr(choice, "COSTLY", 0.0)
-    assert methods(minimize(lambda x: float(distance(x)), [0.0, 0.0], method=auto)) == [
+    assert methods(minimize(lambda x: distance(array.array("d", x)), [0.0, 0.0], method=auto)) == [
         "filter_frames"
     ]
 
@@ -278,7 +274,7 @@ def test_a_journal_replays_without_tracing_and_resumes_to_the_same_point(tmp_pat
 
 
 def test_workers_difference_the_opaque_function_beside_a_traced_one():
-    fun = lambda x: float(distance(x))
+    fun = lambda x: distance(array.array("d", x))
     solve = lambda **options: minimize(
         fun, [0.0, 0.0], method=auto, constraints=DISC, options=options
     )

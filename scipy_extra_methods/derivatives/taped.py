@@ -13,11 +13,12 @@ from scipy import sparse
 from ..arrays import Array, clipped
 from ..evaluation.calls import Call, Data
 from ..evaluation.evaluator import Evaluator
-from ..matrices import Matrix, rows_of
+from ..matrices import Matrix, is_finite, rows_of
 from ..problem.model import Function, Model
 from ..status import Status, Stop
 from ..tracing.chain import ChainRule
 from ..tracing.graph import Graph
+from ..tracing.lender import Lender
 from ..tracing.recording import as_data, as_text, record
 from ..tracing.tape import Tape, Untraceable
 
@@ -26,6 +27,10 @@ from ..tracing.tape import Tape, Untraceable
 BESIDE_START = 1e-7
 MOST_DIFFERENCED = 10**7  # entries of a Jacobian that is differenced at one point
 AGREEMENT = 100.0  # times the bound on the rounding error
+MOST_ATTEMPTS = 5  # at one tape, each with what the one before showed to be needed
+MOST_ROUGH = 2  # points at which a call-out has no slopes, and the whole function is differenced
+# Entries of one array operation for each variable. A tape costs a hundred calls of such code.
+WORTHWHILE = 10**5
 DISAGREES = (
     "its values differ from its tape's, as with randomness, a state between calls, or a test of "
     "the argument's type"
@@ -41,6 +46,7 @@ class Finding(NamedTuple):
     has_hessian: bool = False
     pieces: bool = False  # those of its kinks can be followed
     tangled: bool = False  # many kinks are nested or concave, as safeguards of smooth code are
+    calls: str = ""  # the library functions that are differenced
 
 
 class TapeFailed(Stop):
@@ -54,17 +60,24 @@ class TapeFailed(Stop):
 class Taped:
     """The tape of function k. With `stays`, the function is called only where the run has been."""
 
-    def __init__(self, evaluator: Evaluator, model: Model, k: int, stays: bool) -> None:
+    def __init__(
+        self, evaluator: Evaluator, model: Model, k: int, stays: bool, costly: bool
+    ) -> None:
+        # A call-out is made several times for each slope, where no limit counts it.
+        self._attempts, self._rough = 1 if costly else MOST_ATTEMPTS, 0
         self._evaluator, self._model, self._k, self._stays = evaluator, model, k, stays
         self._function = model.functions[k]
         self._graph: Graph | None = None
+        self._lender = Lender(self._function.fun)
         self._at, self._left, self._branched = b"", "", False
 
     def survey(self, x: Array) -> Finding:
-        """Trace the function beside a point."""
-        call = Call(f"tape of {self._function.name}", self._trace, (self._k,))
-        data = self._evaluator.gateway.one(call, x if self._stays else aside(self._model, x))
-        return Finding(as_text(data["reason"]), *map(bool, data["found"]))
+        """Trace the function beside a point, where no other call has left a cached result."""
+        share = 1 - (self._k + 1) / (2 * len(self._model.functions) + 1)
+        data = self._write("tape", x if self._stays else aside(self._model, x, share), True)
+        kinked, branched, has_hessian = map(bool, data["found"])
+        calls = as_text(data.get("calls", np.empty(0)))  # older journals have none
+        return Finding(as_text(data["reason"]), kinked, branched, has_hessian, calls=calls)
 
     def doubt(self, points: list[Array]) -> str:
         """Compare the tape with the function at evaluated points; return any objection."""
@@ -94,6 +107,9 @@ class Taped:
             if (graph := self._move(x, patient=True)) is None:  # NaN has this point differenced
                 return np.full((self._size, x.size), np.nan)
             self._at, matrix = x.tobytes(), self._chain.jacobian(graph.partials())
+        self._rough += bool(graph.calls) and not is_finite(matrix)
+        if self._rough > MOST_ROUGH:
+            raise TapeFailed(self._k, f"{graph.calls[0].name} has a kink, noise or a plateau")
         return matrix if self._size == matrix.shape[0] else rows_of(matrix, np.arange(self._size))
 
     def _hessian(self, x: Array, *weights: Any) -> Matrix:
@@ -131,8 +147,7 @@ class Taped:
                 if self._agrees(graph, x, outputs[: self._size]):
                     return graph
                 break
-            call = Call(f"new tape of {self._function.name}", self._trace, (self._k,))
-            data = self._evaluator.gateway.one(call, places.pop(0), replay=False)
+            data = self._write("new tape", places.pop(0), False)
             if self._graph is None:
                 raise TapeFailed(self._k, as_text(data["reason"]))
         raise TapeFailed(self._k, self._left or DISAGREES)
@@ -149,21 +164,35 @@ class Taped:
         allowed = AGREEMENT * graph.rounding()[: outputs.size]
         return not (np.isnan(errors) | (errors > allowed)).any()
 
+    def _write(self, name: str, x: Array, replay: bool) -> Data:
+        """Trace the function, and again while that shows more stand-ins to lend."""
+        for attempt in range(self._attempts):
+            label = f"{name} of {self._function.name}" + f", attempt {attempt + 1}" * bool(attempt)
+            data = self._evaluator.gateway.one(Call(label, self._trace, (self._k,)), x, replay)
+            if not data.get("again"):
+                break
+            x = x if self._stays else aside(self._model, x, 0.1)  # past any cache
+        return data
+
     def _trace(self, x: Array) -> Data:
-        tape, self._graph, found = Tape(), None, np.zeros(3)
-        outputs = record(self._function, x, tape)
-        reason = tape.hidden or tape.external
+        tape, self._graph, found = Tape(worthwhile=WORTHWHILE * x.size), None, np.zeros(3)
+        outputs = record(self._function, x, tape, self._lender)
+        reason, calls = tape.hidden or tape.external, ""
         if outputs is not None and not reason:
             sides = [np.hstack([outputs[:0], *side]) for side in zip(*tape.guards, strict=True)]
+            sides = [side[sides[0] != sides[1]] for side in sides]  # a node always ties with itself
             try:
                 with np.errstate(all="ignore"):
                     graph = Graph(tape, tape.inputs, np.concatenate([outputs, *sides]))
                     self._chain, self._graph = ChainRule(graph), graph
+                graph.lower, graph.upper = self._model.lower, self._model.upper
+                calls = ", ".join(dict.fromkeys(call.name for call in graph.calls))
                 self._size, self._left, self._branched = outputs.size, tape.left, tape.branched
                 found[:] = tape.kinked, bool(tape.guards), self._chain.has_hessian
             except Untraceable as error:
                 reason = str(error)
-        return {"reason": as_data(reason), "found": found}
+        data = {"reason": as_data(reason), "found": found, "calls": as_data(calls)}
+        return data | {"again": np.array(float(tape.may_improve))}
 
 
 class _Local:
@@ -179,11 +208,11 @@ class _Local:
         return _Local, (None,)
 
 
-def aside(model: Model, x: Array) -> Array:
+def aside(model: Model, x: Array, share: float = 1.0) -> Array:
     """Return a point very near x, within the bounds, at which every free variable has moved."""
     shares = 0.5 + 0.5 * (np.arange(1, x.size + 1) ** 1.5 * 0.5**0.5 % 1)
     lengths = shares * np.minimum(
         BESIDE_START * np.where(x == 0, 1.0, np.abs(x)), (model.upper - model.lower) / 2
     )
     sides = np.where(model.upper - x >= x - model.lower, 1.0, -1.0)
-    return clipped(x + sides * lengths, model.lower, model.upper) + 0.0
+    return clipped(x + share * sides * lengths, model.lower, model.upper) + 0.0

@@ -75,6 +75,11 @@ class Auto(Method):
                 for k, why in stages.survey.opaque.items()
                 if why != UNTRACED
             ]
+        run.remarks += [
+            f"In {model.functions[k].name}, these calls were differenced: {found.calls}."
+            for k, found in stages.survey.findings.items()
+            if found.calls and not found.opaque
+        ]
         result = result_of(run, monitor, stop, self.__name__, self._as_trust_constr)
         chosen = [(choice.method, choice.reason) for choice in stages.chosen]
         result.update(chosen=chosen, structure=structure, derivatives=derivatives)

@@ -45,7 +45,9 @@ class Stages:
         """Return the last run, its monitor and why it ended; `watch` is told of each run."""
         if not self.survey.rows.crossed.size and self._n:
             with suppress(Stop):  # a limit, which the run will meet again
-                surveying.trace(self.survey, self._evaluator, self._settings.trace)
+                given = self._settings
+                black_box = bool(given.noise) or given.workers not in (None, 1)
+                surveying.trace(self.survey, self._evaluator, given.trace, black_box)
         stalled, last, stale = set[str](), None, False
         choice = next_choice(self._facts(), stalled)
         while True:

@@ -15,7 +15,9 @@ from ..problem.model import Function, Model
 from ..problem.rows import Guard, Rows
 from ..problem.semi_infinite import CellMaxima
 from ..tracing.calls import TracedCall
+from ..tracing.leaks import together
 from ..tracing.terms import Term
+from . import choice
 
 MOST_AWKWARD = 10  # nested or concave kinks; the choices among their pieces grow exponentially
 UNTRACED = "it was not traced"
@@ -58,28 +60,46 @@ def begun(model: Model, evaluator: Evaluator) -> Survey:
     return Survey(model, rows, dict.fromkeys(unseen, Finding(UNTRACED)), {})
 
 
-def trace(survey: Survey, evaluator: Evaluator, enabled: bool) -> None:
-    """Evaluate the start, trace the functions that have no `jac`, and check their tapes."""
+def trace(survey: Survey, evaluator: Evaluator, enabled: bool, black_box: bool) -> None:
+    """Evaluate the start, trace the functions that have no `jac`, and check their tapes.
+
+    A `black_box` is traced only once, so its library calls do not become nodes.
+    """
     model, guard, x = survey.model, Guard.of_marked(survey.rows), _start(survey.model)
     beside, began = aside(model, x), time.perf_counter()
     outputs = evaluator.outputs([x], evaluator.everything, guard)[0]
     # The time goes through the journal, so that a resumed run chooses as the first one did.
     elapsed = Call("seconds", lambda _: {"seconds": np.array([time.perf_counter() - began])})
     survey.seconds = evaluator.gateway.one(elapsed, x)["seconds"].item()
-    for k in survey.findings:
-        stays = guard is not None and not k
-        if known := _without_tracing(model.functions[k], enabled):
-            survey.findings[k] = known
-        elif not (stays and np.isnan(outputs[0])):
-            # The plain call comes first: a traced one would mislead the test of the order of calls.
-            evaluator.outputs([beside], evaluator.everything, guard)
-            survey.tapes[k] = Taped(evaluator, model, k, stays)
-            survey.findings[k] = survey.tapes[k].survey(x)
+    with together():
+        _write_tapes(
+            survey,
+            evaluator,
+            enabled,
+            bool(np.isnan(outputs[0])),
+            black_box or survey.seconds > choice.COSTLY,
+        )
     for k, taped in survey.tapes.items():
         if not (found := survey.findings[k]).opaque:
             survey.findings[k] = found = found._replace(opaque=taped.doubt([beside, x]))
         if found.kinked and not found.opaque and guard is None:
             survey.findings[k] = found._replace(**_of_kinks(evaluator, k, beside))
+
+
+def _write_tapes(
+    survey: Survey, evaluator: Evaluator, enabled: bool, barred: bool, costly: bool
+) -> None:
+    model, guard, x = survey.model, Guard.of_marked(survey.rows), _start(survey.model)
+    beside = aside(model, x)
+    for k in survey.findings:
+        stays = guard is not None and not k
+        if known := _without_tracing(model.functions[k], enabled):
+            survey.findings[k] = known
+        elif not (stays and barred):
+            # The plain call comes first: a traced one would mislead the test of the order of calls.
+            evaluator.outputs([beside], evaluator.everything, guard)
+            survey.tapes[k] = Taped(evaluator, model, k, stays, costly)
+            survey.findings[k] = survey.tapes[k].survey(x)
 
 
 def _of_kinks(evaluator: Evaluator, k: int, x: Array) -> dict[str, Any]:

@@ -3,16 +3,40 @@
 import dis
 import os
 import sys
+import sysconfig
+import traceback
+from collections.abc import Iterator
 from types import FrameType, TracebackType
+from typing import NamedTuple
+
+import numpy as np
 
 OURS = ("scipy_extra_methods", "numpy")
 LIBRARIES = (*OURS, "scipy", "pandas")
+INSTALLED = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    os.path.dirname(np.__path__[0]),
+    "<frozen",
+)
 
 
-def caller(skipped: tuple[str, ...] = OURS) -> FrameType:
-    """Return the innermost frame that belongs to none of some packages."""
+class Site(NamedTuple):
+    """The innermost frame of the user's code, and that of the library function which it called."""
+
+    user: FrameType | None
+    line: int
+    entry: FrameType | None
+
+    def __str__(self) -> str:
+        if self.user is None:
+            return "its return"
+        return f"{os.path.basename(self.user.f_code.co_filename)}, line {self.line}"
+
+
+def caller() -> FrameType:
+    """Return the innermost frame that is neither ours nor NumPy's."""
     frame = sys._getframe(1)
-    while frame.f_back is not None and module_of(frame).partition(".")[0] in skipped:
+    while frame.f_back is not None and package_of(frame) in OURS:
         frame = frame.f_back
     return frame
 
@@ -22,34 +46,35 @@ def module_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", ""))
 
 
+def package_of(frame: FrameType) -> str:
+    """Return the name of its top-level package."""
+    return module_of(frame).partition(".")[0]
+
+
 def instruction(frame: FrameType) -> str:
     """Return the name of the bytecode that a frame is executing."""
     return dis.opname[frame.f_code.co_code[frame.f_lasti]]
 
 
-def entry_point() -> str:
-    """Return the name of the library's function that the user's code has called."""
-    frame, user = sys._getframe(1), caller(LIBRARIES)
-    while frame.f_back not in (user, None):
-        frame = frame.f_back
-    return frame.f_code.co_name
+def site(raised: TracebackType | None = None) -> Site:
+    """Return where the traced call is, or where it raised.
+
+    An installed package is a library, unless the traced function itself belongs to it.
+    """
+    stack = traceback.walk_tb(raised) if raised else reversed([*_traced_stack()])
+    frames = [(frame, line) for frame, line in stack if package_of(frame) not in OURS]
+    home = next((package_of(f) for f, _ in frames if package_of(f) not in LIBRARIES), None)
+    entry = None
+    for frame, line in reversed(frames):
+        installed = frame.f_code.co_filename.startswith(INSTALLED)
+        if package_of(frame) == home or not (installed or package_of(frame) in LIBRARIES):
+            return Site(frame, line, entry)
+        entry = frame
+    return Site(None, 0, entry)
 
 
-def place() -> str:
-    """Return the file and line of the user's code that is running."""
-    frame = caller(LIBRARIES)
-    return _named(frame, frame.f_lineno)
-
-
-def place_of(traceback: TracebackType | None) -> str:
-    """Return the last file and line of the user's code in a traceback."""
-    found = "its return"
-    while traceback is not None:
-        if module_of(traceback.tb_frame).partition(".")[0] not in LIBRARIES:
-            found = _named(traceback.tb_frame, traceback.tb_lineno)
-        traceback = traceback.tb_next
-    return found
-
-
-def _named(frame: FrameType, line: int) -> str:
-    return f"{os.path.basename(frame.f_code.co_filename)}, line {line}"
+def _traced_stack() -> Iterator[tuple[FrameType, int]]:
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        if module_of(frame) == f"{__package__}.recording":
+            return
+        yield frame, line

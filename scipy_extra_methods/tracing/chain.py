@@ -115,8 +115,11 @@ class ChainRule:
     def _expand(self, pattern: CSR) -> None:
         """Make an edge between entries of G for each edge and each entry in its column's row."""
         sources, n = some_rows(pattern, self._columns), self._graph.n
-        edges, keys = row_numbers(sources), row_numbers(pattern) * n + pattern.indices
-        targets = keys.searchsorted(self._rows[edges] * n + sources.indices)
+        edges, keys = (
+            row_numbers(sources),
+            row_numbers(pattern).astype(np.int64) * n + pattern.indices,
+        )
+        targets = keys.searchsorted(self._rows[edges].astype(np.int64) * n + sources.indices)
         order = np.argsort(targets, kind="stable")
         self._by_entries = Sweep(
             targets[order], sources.data[order], pattern.indptr[self._graph.cuts]
@@ -131,5 +134,5 @@ class ChainRule:
 
     @property
     def has_hessian(self) -> bool:
-        """Whether the Hessian is of a size worth forming."""
-        return self._pattern is None or self._products < np.inf
+        """Whether the Hessian is known, and of a size worth forming."""
+        return not self._graph.calls and (self._pattern is None or self._products < np.inf)

@@ -13,7 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from . import algebra, elementwise, kinks
+from .callouts import call_out
 from .external import apply
+from .tables import is_table, labelled, labelled_product
 from .tape import ONE, ZERO, Tape, Untraceable
 from .traced import (
     HANDLERS,
@@ -44,7 +46,6 @@ JUMPING: set[Any] = {
     np.round,
     np.around,
     np.fix,
-    np.interp,
     np.searchsorted,
     np.digitize,
     np.unique,
@@ -64,6 +65,11 @@ def ufunc_of(tape: Tape, ufunc: Any, method: str, inputs: Any, kwargs: dict[str,
         return None
     if method == "at":
         raise Untraceable(f"{ufunc.__name__}.at")
+    if method == "__call__" and out is None and any(map(is_table, inputs)):
+        return _with_table(tape, ufunc, inputs, kwargs)
+    if isinstance(out, TracedArray) and (mirror := out.mirror()):
+        stale = mirror[0] != tape.values[mirror[1]]  # it was written to under another name
+        mirror[1][stale] = tape.constants(mirror[0][stale])
     inputs, mask = [lifted(tape, item) for item in inputs], kwargs.pop("where", True)
     if method == "outer":
         method, inputs[0] = (
@@ -74,6 +80,17 @@ def ufunc_of(tape: Tape, ufunc: Any, method: str, inputs: Any, kwargs: dict[str,
         raise Untraceable(f"{ufunc.__name__} with where=")
     result = _result(tape, ufunc, method, inputs, kwargs)
     return _written(tape, result if mask is True else np.where(mask, result, out), out)
+
+
+def _with_table(tape: Tape, ufunc: Any, inputs: Any, kwargs: dict[str, Any]) -> Any:
+    """Trace a ufunc of one table and of values without labels, and label its result."""
+    table = next(filter(is_table, inputs))
+    arrays = [item.to_numpy() if item is table else item for item in inputs]
+    result = ufunc_of(tape, ufunc, "__call__", arrays, kwargs)
+    result = result.as_objects() if isinstance(result, TracedArray) else result
+    if ufunc is np.matmul:
+        return labelled_product(result, table, table is inputs[0])
+    return labelled(result, table)
 
 
 def _result(tape: Tape, ufunc: Any, method: str, inputs: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -101,6 +118,10 @@ def function_of(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) ->
     if function in READING or function in TESTING:
         tape.branched |= function in TESTING
         return function(*plain(args), **{key: plain(item) for key, item in kwargs.items()})
+    if function is np.fill_diagonal and isinstance(args[0], TracedArray) and len(args) == 2:
+        nodes = args[0].nodes.copy()
+        np.fill_diagonal(nodes, nodes_of(tape, args[1]), **kwargs)
+        return args[0].fill(on(tape, nodes))
     if function is np.copyto and len(args) == 2 and not kwargs:
         _written(tape, lifted(tape, args[1]), args[0])
         return None
@@ -156,6 +177,10 @@ def _by_rule(tape: Tape, function: Any, key: Any, args: Any, kwargs: dict[str, A
         and (result := _on_objects(tape, function, args, kwargs)) is not None
     ):
         return result
+    if not (tape.follows_kinks or tape.hidden):
+        result = call_out(tape, name, function, tuple(args), kwargs)
+        if result is not NotImplemented:
+            return result
     return apply(tape, name, function, *args, **kwargs)
 
 
@@ -169,7 +194,7 @@ def _on_objects(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) ->
             return np.array(item, object)
         return item.as_objects() if isinstance(item, TracedArray) else item
 
-    hidden, tape.in_library = tape.hidden, tape.in_library + 1
+    hidden, escapes, tape.in_library = tape.hidden, dict(tape.escapes), tape.in_library + 1
     try:
         with suppress(TypeError, AttributeError, ValueError):
             result = function(*objects(args), **{key: objects(v) for key, v in kwargs.items()})
@@ -179,7 +204,9 @@ def _on_objects(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) ->
                 several = type(result) in (list, tuple)
                 return [lifted(tape, p) for p in result] if several else lifted(tape, result)
     finally:
-        tape.hidden, tape.in_library = hidden, tape.in_library - 1
+        tape.in_library -= 1
+        if tape.is_live:
+            tape.hidden, tape.escapes = hidden, escapes
     return None
 
 
@@ -195,7 +222,10 @@ def _written(tape: Tape, result: Any, out: Any) -> Any:
         return out
     out[...] = result.value
     tape.store(result.nodes, "writing into a plain array")
-    return result  # so that ``plain += traced`` goes on with a traced array
+    # ``plain += traced`` goes on with a traced array, whose later changes the plain one follows.
+    mirror = TracedArray(tape, np.array(np.broadcast_to(result.nodes, out.shape)))
+    mirror.original, tape.mirrors[id(mirror.nodes)] = out, (out, mirror.nodes)
+    return mirror
 
 
 def _is_known(item: Any) -> bool:

@@ -35,7 +35,10 @@ def divided(tape: Tape, a: Any, b: Any) -> Any:
     """Trace a quotient."""
     if isinstance(b, TracedValue):
         return operation(np.divide, tape, a, b)
-    return on(tape, tape.termwise(np.divide(a.value, b), LINEAR, (a.nodes, np.divide(1.0, b))))
+    return on(
+        tape,
+        tape.termwise(np.divide(a.value, b), LINEAR, (a.nodes, np.divide(1.0, b, dtype=float))),
+    )
 
 
 def raised(tape: Tape, a: Any, b: Any) -> Any:
@@ -110,7 +113,7 @@ RULES: dict[Any, Any] = {ufunc: partial(operation, ufunc) for ufunc in KINDS} | 
     np.rad2deg: lambda tape, a: a * (180 / np.pi),
     special.log1p: lambda tape, a: np.log1p(a),
     special.expm1: lambda tape, a: np.expm1(a),
-    special.xlog1py: lambda tape, a, b: special.xlogy(a, 1 + b),
+    special.xlog1py: lambda tape, a, b: np.where(plain(a) == 0, 0.0, a * np.log1p(b)),
     special.kl_div: lambda tape, a, b: special.rel_entr(a, b) - a + b,
     special.betaln: lambda tape, a, b: (
         special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)

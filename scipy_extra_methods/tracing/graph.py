@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Array, Indices
+from ..arrays import EPS, Array, Indices, largest
 from .operations import OPERATIONS, Operation
+from .replayed import Replayed, differenced
 from .sweeps import Sweep, reached
-from .tape import CONSTANT, LINEAR, Block, Tape
+from .tape import CALL, CONSTANT, LINEAR, Block, Tape
+
+CALL_ERROR = 1e3  # times the rounding of a call-out's largest result
 
 
 class Group(NamedTuple):
@@ -42,7 +45,13 @@ class Graph:
         self.n, self.outputs, self.varies = inputs.size, number[outputs], varies[order]
         self.starts = self.rows.searchsorted(np.arange(order.size + 1))
         self.levels, kinds = levels[order], kinds[order]
-        self.groups = [self._group(kind, kinds) for kind in np.unique(kinds[kinds > LINEAR])]
+        self.groups = [self._group(kind, kinds) for kind in np.unique(kinds) if kind in OPERATIONS]
+        kept &= varies
+        calls = (call for call in tape.calls if kept[call.outputs].any())
+        self.calls = [Replayed(call, tape.values, kept, number) for call in calls]
+        self.upper: Array | float = np.inf  # bounds on the inputs, for the calls' differences
+        self.lower: Array | float = -np.inf
+        self._sloped = b""  # the inputs at which the weights hold the calls' slopes
         self._kinds, self.cuts = kinds, np.flatnonzero(np.diff(self.levels, prepend=-1, append=-1))
         self._steps: list[tuple[Any, tuple[Any, ...]]] | None = None
 
@@ -53,6 +62,8 @@ class Graph:
         for ufunc, step in self._steps:
             if ufunc is None:
                 np.add.reduceat(step[1] * values[step[2]], step[3], out=step[0])
+            elif not step:
+                ufunc(values)
             elif len(step) == 2:
                 ufunc(values[step[1]], out=step[0])
             else:
@@ -61,6 +72,8 @@ class Graph:
 
     def partials(self, values: Array | None = None) -> Array:
         """Return the derivative along each edge, at the nodes' present values or at others."""
+        if self.calls and self._sloped != self.values[: self.n].tobytes():
+            self._difference_calls()
         partials, values = self._weights.copy(), self.values if values is None else values
         for operation, nodes, edges, arguments, varies in self.groups:
             at = [*(values[argument] for argument in arguments), values[nodes]]
@@ -75,11 +88,37 @@ class Graph:
         The slopes are also taken at the edge of those errors, for a square has none at zero.
         """
         sweep, slopes = Sweep(self.rows, self.columns, self.cuts), np.abs(self.partials())
+        own = EPS * np.abs(self.values)
+        for call in self.calls:  # whose inner sums are unknown
+            own[call.nodes], slopes = CALL_ERROR * largest(own[call.nodes]), np.nan_to_num(slopes)
         sweep.weigh(slopes)
-        errors = sweep.forward(EPS * np.abs(self.values))
+        errors = sweep.forward(own.copy())
         beside = np.abs(self.partials(self.values + np.copysign(errors, self.values)))
         sweep.weigh(np.fmax(slopes, beside))
-        return sweep.forward(EPS * np.abs(self.values))[self.outputs]
+        return sweep.forward(own)[self.outputs]
+
+    def _difference_calls(self) -> None:
+        """Put the calls' slopes in the place of their edges' weights."""
+        values, n = self.values.copy(), self.n
+        sides, x = np.where(values < 0, -1.0, 1.0), values[:n]  # away from zero, and from bounds
+        room = np.where(x < 0, x - self.lower, self.upper - x)
+        sides[:n] *= np.where(room < np.minimum(np.abs(x), 1e-4 * np.maximum(np.abs(x), 1)), -1, 1)
+        sides[:n][(x == 0) & (room == 0)] = -1
+        self._weights[self._kinds[self.rows] == CALL] = 0.0
+        found = [(call.nodes, call.slopes(values, sides)) for call in self.calls if not call.in_x]
+        if in_x := [call.nodes for call in self.calls if call.in_x]:
+            nodes = np.concatenate(in_x)
+
+            def replayed(x: Array) -> Array:
+                self.evaluate(x)
+                return self.values[nodes]
+
+            sources = np.broadcast_to(np.arange(n), (nodes.size, n))
+            found.append((nodes, differenced(replayed, x, values[nodes], sources, sides[:n])))
+            self.values[:] = values
+        for nodes, slopes in found:
+            self._weights[self.starts[nodes, None] + np.arange(slopes.shape[1])] = slopes
+        self._sloped = x.tobytes()
 
     def _group(self, kind: int, kinds: Indices) -> Group:
         operation, nodes = OPERATIONS[int(kind)], np.flatnonzero(kinds == kind)
@@ -99,6 +138,9 @@ class Graph:
                 steps.append(
                     (None, (self.values[first:last], *edges, self.starts[first:last] - begin))
                 )
+            elif kind == CALL:
+                due = (c for c in self.calls if ((first <= c.nodes) & (c.nodes < last)).any())
+                steps += [(call.evaluate, ()) for call in due]
             elif kind > LINEAR:
                 count = len(OPERATIONS[kind].first)
                 arguments = (self.columns[begin + k : end : count] for k in range(count))

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Indices
-from .tape import LINEAR, Maxima
-from .traced import TracedArray, TracedValue, nodes_of, on
+from .tape import LINEAR, Maxima, Untraceable
+from .traced import TracedArray, TracedValue, nodes_of, on, plain
+
+MOST_HINGES = 2000  # of one interpolation
 
 
 def maximum(pieces: TracedArray, outcome: int | None = None) -> Any:
@@ -80,7 +82,7 @@ def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: 
     return a if high is None else smaller(a, high)
 
 
-def order_of(a: Any, axis: Any = -1, *_: Any, **__: Any) -> Indices:
+def order_of(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Indices:
     """Trace `numpy.argsort`. The kinks of a sort are guarded, and are not among the maxima."""
     a, axis = (a.ravel(), -1) if axis is None else (a, axis)
     order = np.argsort(a.value, axis, kind="stable")
@@ -91,7 +93,7 @@ def order_of(a: Any, axis: Any = -1, *_: Any, **__: Any) -> Indices:
     return order
 
 
-def in_order(a: Any, axis: Any = -1, *_: Any, **__: Any) -> Any:
+def in_order(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
     """Trace `numpy.sort`."""
     a, axis = (a.ravel(), -1) if axis is None else (a, axis)
     return on(a.tape, np.take_along_axis(a.nodes, order_of(a, axis), axis))
@@ -114,14 +116,51 @@ def place_of_largest(a: Any, axis: Any = None) -> Any:
     return np.argmax(a.value, axis)
 
 
+def interpolated(x: Any, xp: Any, fp: Any) -> Any:
+    """Trace `numpy.interp`: as hinges if its kinks are followed, or else one guarded piece."""
+    tape = next(item.tape for item in (x, xp, fp) if isinstance(item, TracedValue))
+    x, xp, fp = (a if isinstance(a, TracedValue) else np.asarray(a, float) for a in (x, xp, fp))
+    if len(xp) < 2 or not (np.diff(plain(xp)) > 0).all():
+        raise Untraceable("interp in a table that does not rise")
+    slopes = np.concatenate(([0.0], np.diff(fp) / np.diff(xp), [0.0]))
+    kinked = isinstance(x, TracedValue) or isinstance(xp, TracedValue)
+    if kinked and tape.follows_kinks and x.size * len(xp) <= MOST_HINGES:
+        return fp[0] + np.sum(larger(np.expand_dims(x, -1) - xp, 0.0) * np.diff(slopes), -1)
+    piece = np.searchsorted(plain(xp), plain(x), "right")
+    knot = np.maximum(piece - 1, 0)
+    if kinked:
+        ends = np.concatenate(
+            (tape.constants([-np.inf]), nodes_of(tape, xp), tape.constants([np.inf]))
+        )
+        tape.note("rough", "interp")
+        tape.guard(nodes_of(tape, x), ends[piece])
+        tape.guard(ends[piece + 1], nodes_of(tape, x))
+        tape.kinked = True
+    return fp[knot] + slopes[piece] * (x - xp[knot])
+
+
+def _skipping_nan(extreme: Any, first: Any, second: Any) -> Any:
+    lacks_first, lacks_second = np.isnan(first), np.isnan(second)
+    return extreme(np.where(lacks_first, second, first), np.where(lacks_second, first, second))
+
+
+def _finite(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    """Trace `numpy.nan_to_num`."""
+    return np.where(np.isfinite(x), x, np.nan_to_num(x.value, True, nan, posinf, neginf))
+
+
 def _reduced(function: Any, a: Any, axis: Any = 0, keepdims: bool = False) -> Any:
     return function(a, axis, keepdims)
 
 
 RULES: dict[Any, Any] = {
     **dict.fromkeys((np.absolute, np.fabs), absolute),
-    **dict.fromkeys((np.maximum, np.fmax), larger),
-    **dict.fromkeys((np.minimum, np.fmin), smaller),
+    np.maximum: larger,
+    np.minimum: smaller,
+    np.fmax: partial(_skipping_nan, larger),
+    np.fmin: partial(_skipping_nan, smaller),
+    np.nan_to_num: _finite,
+    np.interp: interpolated,
     **dict.fromkeys((np.max, np.amax), largest),
     **dict.fromkeys((np.min, np.amin), smallest),
     (np.maximum, "reduce"): partial(_reduced, largest),

@@ -8,26 +8,33 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..problem.model import Function
 from . import dispatch  # noqa: F401  (installs the handlers)
-from .callers import place_of
+from .callers import site
 from .leaks import release
-from .tape import Tape, Untraceable
+from .lender import Lender, called_at
+from .loans import lent
+from .tape import Tape, Untraceable, tracing
 from .terms import Declared
 from .traced import TracedArray, nodes_of
 
 
-def record(function: Function, x: Array, tape: Tape) -> Indices | None:
+def record(
+    function: Function, x: Array, tape: Tape, lender: Lender | None = None
+) -> Indices | None:
     """Write a call onto a tape; return the outputs' nodes, or None with the reason in `hidden`."""
-    references, outputs = sys.getrefcount(tape), None
-    tape.inputs = tape.constants(x)
+    references, outputs, lender = sys.getrefcount(tape), None, lender or Lender(function.fun)
+    tape.inputs, tape.fills = tape.constants(x), lender.fills
     try:
-        outputs = _outputs(function, tape)
+        with lent(lender.loans()), tracing(tape):
+            outputs = _outputs(function, tape)
     except Declared as error:
         raise error.args[0] from None
-    except Exception as error:  # the tracing is to blame, or a piece that is not taken is undefined
+    except (Exception, SystemExit) as error:  # the tracing is to blame, or a piece is undefined
         what = textwrap.shorten(str(error), 120, placeholder=" ...")
         what = what if isinstance(error, Untraceable) else f"{type(error).__name__} ({what})"
-        tape.hidden = tape.hidden or f"{what} at {place_of(error.__traceback__)}"
+        tape.note("hidden", what, site(error.__traceback__))
     finally:
+        outputs, tape.thread = outputs if tape.is_live else None, None
+        _close(tape, lender)
         if sys.getrefcount(tape) > references:  # the function has kept traced values
             release(tape)
     return outputs
@@ -37,6 +44,16 @@ def _outputs(function: Function, tape: Tape) -> Indices:
     x = TracedArray(tape, np.array(tape.inputs[:, None] if function.vectorized else tape.inputs))
     with np.errstate(all="ignore"):
         return np.ravel(nodes_of(tape, function.fun(x, *function.args)))
+
+
+def _close(tape: Tape, lender: Lender) -> None:
+    """Learn from the escapes, and let go of their frames, which hold traced values."""
+    tape.may_improve = lender.learn(tape)
+    first = next((s for s in tape.escapes.values() if tape.hidden.endswith(f" at {s}")), None)
+    if first and (name := called_at(first)):
+        tape.hidden = f"{name} at {first}"
+    tape.escapes.clear()
+    tape.mirrors.clear()
 
 
 def as_data(text: str) -> Array:

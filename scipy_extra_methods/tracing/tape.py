@@ -8,16 +8,19 @@ as long as the choices are kept. The *switch* of a piece is its value less the c
 the *excess* of a maximum is its largest switch: zero here, and positive beyond the kink.
 """
 
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from .callers import place
+from ..arrays import Array, Indices, Mask
+from .callers import Site, caller, site
 
 ZERO, ONE = 0, 1  # the first two nodes
-CONSTANT, LINEAR = 0, 1  # kinds of node; the others are numbers in `operations.OPERATIONS`
+CONSTANT, LINEAR, CALL = 0, 1, 127  # kinds of node; the others are in `operations.OPERATIONS`
 MOST_ENTRIES = 10**7  # nodes and edges together: about a gigabyte while the tape is compiled
 SCALAR_COST = 10  # entries, for the Python objects behind one scalar operation
 MOST_COMPARISONS = 300  # among kinks; each costs a call of the function at every iterate
@@ -33,6 +36,16 @@ class Block(NamedTuple):
     rows: Indices
     columns: Indices
     weights: Array
+
+
+class CallOut(NamedTuple):
+    """A call of a function that has no rule."""
+
+    name: str
+    function: Callable[[Array], Array]  # from the inputs' values to the outputs'
+    inputs: Indices
+    outputs: Indices
+    sources: Indices | None  # the inputs that each output has edges to; None if they go to x
 
 
 @dataclass
@@ -54,6 +67,7 @@ class Tape:
     anchors: dict[Any, Any] = field(default_factory=dict)  # declared terms' values and Jacobians
     exact: bool = False  # declared terms are called, though they have Jacobians
     objects: bool = True  # NumPy may turn a traced array into one of objects
+    worthwhile: float = np.inf  # entries of array operations, beyond which differences cost less
 
     def __post_init__(self) -> None:
         self.values, self.kinds = np.zeros(1024), np.zeros(1024, np.int8)
@@ -63,6 +77,12 @@ class Tape:
         self.scalars: list[tuple[int, int, float, int, float]] = []  # a node and its two edges
         self.guards: list[tuple[Any, Any]] = []  # the first nodes are no smaller than the second
         self.maxima: list[Maxima] = []
+        self.calls: list[CallOut] = []
+        self.thread: int | None = threading.get_ident()  # that may write; None once it is closed
+        self.fills = self.may_improve = False  # see `Lender`
+        self.escapes: dict[Any, Site] = {}  # where values have left, for each piece of code
+        # Plain arrays that were updated in place, by the identity of the nodes that mirror them.
+        self.mirrors: dict[int, tuple[Array, Indices]] = {}
         self.comparisons = self.terms = 0  # the latter are declared ones with Jacobians
         self.kinked = self.branched = self.tied = self.gave_objects = False
         self.in_library = 0  # comparisons are made by a NumPy function, and so are no kinks
@@ -74,10 +94,28 @@ class Tape:
         self.rough = ""  # a guard stands for a kink or a jump that is not among the maxima
         self.external = ""  # a function was applied whose derivatives are not known
 
-    def note(self, kind: str, operation: str) -> None:
+    @property
+    def is_live(self) -> bool:
+        """Whether this thread may write to the tape."""
+        return self.thread == threading.get_ident()
+
+    def note(self, kind: str, operation: str, where: Site | None = None) -> None:
         """Set one of those four, unless it is set."""
+        if kind in ("hidden", "left") and self.thread is not None:
+            key = kind if where else caller().f_code
+            if key not in self.escapes:
+                where = self.escapes[key] = where or site()
         if not getattr(self, kind):
-            setattr(self, kind, f"{operation} at {place()}")
+            setattr(self, kind, f"{operation} at {where or site()}")
+
+    def abandon(self, operation: str) -> None:
+        """Close the tape. The call goes on with plain values, for an exception could harm it."""
+        self.thread = None
+        self.note("hidden", operation)
+
+    def is_moving(self, nodes: Indices) -> Mask:
+        """Mark the nodes that are no constants."""
+        return (self.kinds[nodes] != CONSTANT) | ((nodes > ONE) & (nodes <= ONE + self.inputs.size))
 
     def constants(self, values: Any) -> Indices:
         """Return nodes for plain numbers."""
@@ -92,7 +130,7 @@ class Tape:
         self.note("hidden" if self.follows_kinks else "left", operation)
         if not self.follows_kinks:
             nodes = np.ravel(nodes)
-            nodes = nodes[(self.kinds[nodes] != CONSTANT) | np.isin(nodes, self.inputs)].tolist()
+            nodes = nodes[self.is_moving(nodes)].tolist()
             self.stored.update(zip(self.values[nodes].tolist(), nodes, strict=True))
 
     def scalar(self, value: float, kind: int, a: int, u: float, b: int, v: float) -> int:
@@ -107,6 +145,8 @@ class Tape:
     def block(self, values: Any, kind: int, rows: Any, columns: Any, weights: Any) -> Indices:
         """Add nodes, with edges to them; `rows` counts from the first of them."""
         self.afford(np.size(columns))
+        if np.size(columns) > self.worthwhile:
+            raise Untraceable("arrays so long that differences cost less than a tape")
         self.blocks.append(Block(self.size + rows, columns, weights))
         return self._made(np.asarray(values), kind)
 
@@ -154,10 +194,34 @@ class Tape:
         if end > self.values.size:
             self._grow(values.size)
         self.values[first:end], self.kinds[first:end], self.size = values.ravel(), kind, end
-        return np.arange(first, end).reshape(values.shape)
+        nodes = np.empty_like(values, int)  # in NumPy's layout, which decides what is a view
+        nodes[...] = np.arange(first, end).reshape(values.shape)
+        return nodes
 
     def _grow(self, count: int) -> None:
-        self.afford(count)
+        try:
+            self.afford(count)
+        except Untraceable as error:
+            self.abandon(str(error))
         more = max(count, self.size // 2)
         self.values = np.concatenate((self.values, np.zeros(more)))
         self.kinds = np.concatenate((self.kinds, np.zeros(more, np.int8)))
+
+
+_local = threading.local()
+
+
+def current() -> Tape | None:
+    """Return the tape that this thread is writing."""
+    tape = getattr(_local, "tape", None)
+    return tape if tape is not None and tape.thread is not None else None
+
+
+@contextmanager
+def tracing(tape: Tape | None) -> Iterator[None]:
+    """Make a tape, or none, the current one."""
+    before, _local.tape = getattr(_local, "tape", None), tape
+    try:
+        yield
+    finally:
+        _local.tape = before

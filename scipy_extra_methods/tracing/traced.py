@@ -6,21 +6,23 @@ alias as the user expects, and any function that merely moves entries can be app
 
 import numbers
 from collections.abc import Callable, Iterator
+from threading import get_ident
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin as Operators
 
 from ..arrays import Array, Indices
-from .callers import caller, entry_point, instruction, module_of
+from .callers import caller, instruction, module_of
 from .operations import KINDS
-from .tape import LINEAR, ONE, ZERO, Tape, Untraceable
+from .tables import is_table, labelled
+from .tape import LINEAR, ONE, ZERO, Tape, Untraceable, current
 
 # Filled by `dispatch`: what a ufunc, and any other function of NumPy, does to traced arguments.
 HANDLERS: dict[str, Callable[..., Any]] = {}
 NUMBERS = frozenset((float, int, np.float64, np.int64))
 TIMES, OVER, SQUARE = KINDS[np.multiply], KINDS[np.divide], KINDS[np.square]
-IN_PLACE = ("sort", "partition", "put", "resize", "itemset")
+IN_PLACE = ("partition", "put", "resize", "itemset")
 
 
 def _arithmetic(name: str, by_node: Any, by_number: Any) -> Callable[[Any, Any], Any]:
@@ -32,6 +34,10 @@ def _arithmetic(name: str, by_node: Any, by_number: Any) -> Callable[[Any, Any],
 
     def operator(self: Any, other: Any) -> Any:
         tape, kind, made = self.tape, type(other), None
+        if tape.thread != get_ident():
+            return general(self, other)
+        if kind in NUMBERS and other != other:  # a missing value stays one that pandas knows
+            return getattr(self.value, name)(other)
         if kind is Traced and by_node and other.tape is tape:
             made = by_node(self.value, other.value, self.nodes, other.nodes)
         elif kind in NUMBERS and other not in tape.stored:
@@ -49,11 +55,25 @@ class TracedValue(Operators):
     value: Any
     signed: Any = None  # the nodes of which these are the absolute values, and these at the time
 
+    __pandas_priority__ = 5000  # above a DataFrame's, whose arithmetic then defers to ours
+
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        return HANDLERS["ufunc"](self.tape, ufunc, method, inputs, kwargs)
+        plainly = getattr(ufunc, method), inputs, kwargs
+        return self._followed(plainly, "ufunc", ufunc, method, inputs, dict(kwargs))
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return HANDLERS["function"](self.tape, function, args, dict(kwargs))
+        return self._followed((function, args, kwargs), "function", function, args, dict(kwargs))
+
+    def _followed(self, plainly: tuple[Any, ...], handler: str, *arguments: Any) -> Any:
+        """Trace an operation; where that cannot be done, give its plain result."""
+        if self.tape.thread is not None and not self.tape.is_live:
+            self.tape.abandon("a second thread")
+        if tape := (self.tape if self.tape.is_live else current()):
+            try:
+                return HANDLERS[handler](tape, *arguments)
+            except Untraceable as error:
+                tape.abandon(str(error))
+        return _on_values(*plainly)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "ndim", "size"):
@@ -63,7 +83,11 @@ class TracedValue(Operators):
             return moved(self)
         if name == "dtype":  # NumPy would convert a scalar that had one, as in the mean of a list
             raise AttributeError(name)
-        if name in ("reshape", "transpose", "flatten", "copy", "swapaxes"):
+        if name == "flatten":
+            return lambda *args, **kwargs: np.ravel(self, *args, **kwargs).copy()
+        if name == "sort":
+            return lambda *args, **kwargs: self.fill(np.sort(self, *args, **kwargs))
+        if name in ("reshape", "transpose", "copy", "swapaxes"):
             method = getattr(np.asarray(self.nodes), name)
             return lambda *args, **kwargs: on(self.tape, method(*args, **kwargs))
         function = getattr(np, name, None)
@@ -71,13 +95,18 @@ class TracedValue(Operators):
         if name.startswith("_") or not (of_objects or hasattr(np.ndarray, name)):
             raise AttributeError(name)
         if function is None or name in IN_PLACE:
-            raise Untraceable(f"the method {name}")
+            self.tape.abandon(f"the method {name}")
+            if not callable(member := getattr(self.value, name)):
+                return member
+            return lambda *args, **kwargs: _on_values(
+                getattr(np.ndarray, name), (self, *args), kwargs
+            )
         return lambda *args, **kwargs: function(self, *args, **kwargs)
 
     def __float__(self) -> float:
         if instruction(caller()).startswith("STORE_"):
             self.tape.store(self.nodes, "assignment into a plain array")
-        else:
+        elif self.tape.is_moving(self.nodes):
             self.tape.note("hidden", "conversion to float")
         return float(self.value.item())
 
@@ -165,6 +194,7 @@ class TracedArray(TracedValue):
     """An array."""
 
     dtype = np.dtype(float)
+    original: Array | None = None  # the plain array that ``plain += traced`` made this one of
 
     def __init__(self, tape: Tape, nodes: Indices) -> None:
         self.tape, self.nodes = tape, nodes
@@ -184,15 +214,28 @@ class TracedArray(TracedValue):
         return on(self.tape, self.nodes[key])
 
     def __setitem__(self, key: Any, new: Any) -> None:
-        self.nodes[key] = nodes_of(self.tape, new)
+        tape, mirror = self.tape, self.mirror()
+        before = mirror and mirror[1].copy()
+        self.nodes[key] = nodes_of(tape, new)
+        if mirror:
+            changed = mirror[1] != before
+            mirror[0][changed] = tape.values[mirror[1][changed]]
+
+    def mirror(self) -> tuple[Array, Indices] | None:
+        """Return the plain array that must follow every write to this one, and all its nodes."""
+        return self.tape.mirrors.get(id(self.nodes if self.nodes.base is None else self.nodes.base))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         frame, tape = caller(), self.tape
         module = module_of(frame)
         if module.startswith("scipy.sparse") and "linalg" not in module and dtype is None:
             return np.empty((), object)  # then a sparse product leaves the work to `__rmatmul__`
-        if (library := module.partition(".")[0]) in ("scipy", "pandas"):
-            tape.note("hidden", f"{library}'s {entry_point()}")
+        if not (tape.is_live or tape.thread is None):
+            tape.abandon("a second thread")
+        if not (tape.is_live and (tape.is_moving(self.nodes).any() or not tape.fills)):
+            return np.asarray(self.value, dtype)
+        if module.partition(".")[0] == "scipy":
+            tape.note("hidden", "conversion to a plain array")
         elif instruction(frame).startswith("STORE_") and dtype != np.dtype(object):
             tape.store(self.nodes, "assignment into a plain array")
         elif tape.objects and (dtype is None or np.dtype(dtype) == object):
@@ -233,6 +276,7 @@ def nodes_of(tape: Tape, item: Any) -> Any:
             return item.nodes
         item.tape.note("hidden", "an inner optimisation")
         item = item.value
+    item = item.to_numpy() if is_table(item) else item
     if isinstance(item, np.ndarray) and item.dtype == object:
         return np.reshape(nodes_of(tape, item.ravel().tolist()), item.shape)
     if isinstance(item, list | tuple) and is_traced(item):
@@ -246,6 +290,7 @@ def nodes_of(tape: Tape, item: Any) -> Any:
 
 def is_traced(item: Any) -> bool:
     """Tell whether an item, or anything inside it, is traced."""
+    item = item.to_numpy() if is_table(item) else item
     if isinstance(item, np.ndarray):
         return item.dtype == object and any(map(is_traced, item.flat))
     return (
@@ -271,6 +316,30 @@ def plain(item: Any) -> Any:
     """Return an item, or nested sequences of items, without the tracing."""
     if type(item) in (list, tuple):
         return type(item)(map(plain, item))
+    if is_table(item) and is_traced(item):
+        return labelled(plain(item.to_numpy()), item)
     if isinstance(item, np.ndarray) and is_traced(item):
         return np.array(plain(item.tolist()), float)
     return item.value if isinstance(item, TracedValue) else item
+
+
+def _on_values(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call a function on plain values, and pass on what it writes into them."""
+    arrays = list[tuple[TracedArray, Array]]()
+
+    def value_of(item: Any) -> Any:
+        if type(item) in (list, tuple):
+            return type(item)(map(value_of, item))
+        if isinstance(item, TracedArray):
+            arrays.append((item, item.value))
+            return arrays[-1][1]
+        return plain(item)
+
+    kwargs = {key: item for key, item in kwargs.items() if key != "like"}
+    if type(kwargs.get("out", (None,))) is tuple and type(kwargs.get("out", (None,))[0]) is Traced:
+        del kwargs["out"]  # ``scalar += ...`` makes a new scalar
+    result = function(*value_of(args), **{key: value_of(item) for key, item in kwargs.items()})
+    written = [pair for pair in arrays if not np.array_equal(pair[0].value, pair[1], True)]
+    for item, value in written:
+        item[...] = value
+    return next((item for item, value in arrays if value is result), result)

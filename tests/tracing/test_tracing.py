@@ -43,13 +43,15 @@ SEEN = [
     lambda r: sum(abs(v) for v in r.tolist()),
     lambda r: abs(r[0].item()) + np.abs(r[1:].astype(float)).sum(),
     lambda r: (f"{r[0]:.3f} {r!r}", np.abs(r).sum())[1],
+    lambda r: np.abs(np.asarray(r, float)).sum(),
+    lambda r: sum(abs(float(v)) for v in r),
+    lambda r: sum(math.fabs(v) for v in r),
+    lambda r: np.interp(r, [-9, 0, 9], [9, 0, 9]).sum(),
     in_place,
 ]
 HIDDEN = [
     lambda r: np.abs(pickle.loads(pickle.dumps(r))).sum(),
-    lambda r: np.abs(np.asarray(r, float)).sum(),
-    lambda r: sum(abs(float(v)) for v in r),
-    lambda r: sum(math.fabs(v) for v in r),
+    lambda r: sum(math.copysign(v, 1) for v in r),
     lambda r: np.where(r > 0, r, -r).sum(),
     lambda r: np.abs(r.view(float)).sum(),
     lambda r: np.abs(r).sum() + (not isinstance(r, np.ndarray)),

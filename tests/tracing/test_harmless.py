@@ -1,0 +1,130 @@
+"""A traced call leaves the user's objects and modules as a plain one would."""
+
+import json
+import math
+import sys
+import threading
+from collections import namedtuple
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.optimize import minimize
+
+from scipy_extra_methods import auto, quasidifferentiable
+
+TARGET = np.array([1.0, 2.0, 3.0])
+pytestmark = pytest.mark.parametrize("method", [auto, quasidifferentiable], ids=["auto", "kinks"])
+
+
+def distance(x):
+    return np.sum((x - TARGET) ** 2)
+
+
+def solves(fun, method):
+    result = minimize(fun, np.zeros(3), method=method)
+    return result.success and np.allclose(result.x, TARGET, atol=1e-5)
+
+
+def test_an_array_that_is_shifted_and_restored_stays_itself(method):
+    class Model:
+        def loss(self, x):
+            self.data -= x
+            value = self.data @ self.data
+            self.data[:2] += x[:2]
+            self.data[2] += x[2]
+            return value
+
+    model = Model()
+    model.data = data = TARGET.copy()
+    assert solves(model.loss, method)
+    assert model.data is data
+    assert_allclose(data, TARGET)
+
+
+def test_values_in_slots_named_tuples_and_tables_are_plain_afterwards(method):
+    @dataclass(slots=True)
+    class Record:
+        f: float
+
+    row, log, table = namedtuple("Row", "f"), [], pd.DataFrame(columns=["f"], dtype=float)
+
+    def fun(x):
+        log.extend([Record(value := distance(x)), row(value)])
+        table.loc[len(table)] = [value]
+        return value
+
+    assert solves(fun, method)
+    assert len(json.loads(json.dumps([item.f for item in log]))) == len(log)
+    assert table["f"].dtype == float
+
+
+@pytest.mark.parametrize(
+    "step", [lambda x: x.tobytes(), lambda x: x.nbytes, lambda x: np.multiply.at(x * 1, [0], 2)]
+)
+def test_what_cannot_be_traced_does_not_cut_the_call_short(method, step):
+    lock = threading.Lock()
+
+    def fun(x):
+        assert lock.acquire(blocking=False)
+        step(x)
+        lock.release()
+        return distance(x)
+
+    assert solves(fun, method)
+
+
+def test_an_exit_on_the_type_of_x_is_not_passed_on(method):
+    assert solves(lambda x: distance(x) if type(x) is np.ndarray else sys.exit(1), method)
+
+
+def test_threads_inside_the_function_get_plain_values(method):
+    def fun(x):
+        with ThreadPoolExecutor(3) as pool:
+            return sum(pool.map(lambda k: float(x[k] - TARGET[k]) ** 2, range(3)))
+
+    assert solves(fun, method)
+
+
+@pytest.mark.parametrize("ending", [None, KeyboardInterrupt])
+def test_every_loan_is_returned(method, ending):
+    def lendable():
+        return dict(globals()), dict(vars(stats.rv_continuous))
+
+    def fun(x):
+        value = -float(stats.norm.logpdf(x - TARGET).sum())
+        if ending and "float" in globals():
+            raise ending
+        return value
+
+    before = lendable()
+    if ending:
+        with pytest.raises(ending):
+            solves(fun, method)
+    else:
+        assert solves(fun, method)
+    for old, new in zip(before, lendable(), strict=True):
+        assert old.keys() == new.keys()
+        assert all(new[name] is item for name, item in old.items())
+
+
+def test_another_thread_gets_the_usual_results_during_a_loan(method):
+    seen = []
+
+    def look():
+        made = float("2"), math.sqrt(4), np.zeros(2), np.array([1], float), np.float64(1)
+        seen.append([*map(type, made), made[3].dtype, isinstance(1.0, float), float.hex(1.0)])
+
+    def fun(x):
+        (thread := threading.Thread(target=look)).start()
+        thread.join()
+        out = np.zeros(3)
+        out[:] = x
+        return distance(out)
+
+    assert solves(fun, method)
+    assert all(found == seen[0] for found in seen)
