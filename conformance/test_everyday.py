@@ -1,0 +1,16 @@
+"""`auto` is right on the everyday problems, and follows their idioms."""
+
+import pytest
+from scipy.optimize import minimize
+
+from conformance.everyday.idioms import IDIOMS, scattered_then_float
+from scipy_extra_methods import auto
+
+
+@pytest.mark.parametrize(("build", "best"), IDIOMS, ids=[build.__name__ for build, _ in IDIOMS])
+def test_an_idiom_is_solved_and_traced(build, best):
+    result = minimize(method=auto, **build())
+    assert result.success
+    assert result.fun == pytest.approx(best, rel=1e-5)
+    # No stand-in can reach the method `copy` of a plain array.
+    assert (set(result.derivatives.values()) == {"traced"}) == (build is not scattered_then_float)
