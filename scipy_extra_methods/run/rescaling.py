@@ -1,6 +1,7 @@
 """Measuring the scales that the run's own steps have not confirmed."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from .tangents import Tangents
 RUNGS = 10.0 ** -np.arange(3, 14)  # lengths relative to a scale that may be too large
 CURVED = 0.1  # of a function's magnitude: a larger term of second order ends a variable's scale
 UNCONFIRMED = 1e-5  # a slope above this share of its terms has not been shown to vanish
+
+_Rung = tuple[float, float]  # a length, and the change in L there
+
+
+class _Climb(NamedTuple):
+    best: Point  # the lowest point, if it is lower by the margin
+    level: Point  # the furthest that was no higher
+    last: _Rung
 
 
 def shrink(probes: Probes) -> Outcome:
@@ -93,25 +102,43 @@ def descend(
     for group in grouped(flat, MOST_GROUPS if point.x.size <= MANY else 1):
         moves += [sides * group, -sides * group]
     found = [_lowest(run, along, move, margin) for move in moves]
-    lower = min((best for best, _ in found), key=along.change, default=point)
+    pairs = range(len(moves) % 2, len(moves), 2)
+    between = [_vertex(along, moves[k], found[k].last, found[k + 1].last, margin) for k in pairs]
+    lower = min([*(climb.best for climb in found), *between], key=along.change, default=point)
     if lower is point or not run.has_progressed("scale", point, margin):
         return None
-    felt = np.max([np.abs(last.x - point.x) for _, last in found], axis=0)
+    felt = np.max([np.abs(climb.level.x - point.x) for climb in found], axis=0)
     if not (grown := felt > point.scale).any():
         return cold_start(run, lower)
     scale = run.context.scale
     return _restart(run, scale.revised(np.where(grown, felt, scale.typical), grown), lower)
 
 
-def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Point, Point]:
+def _vertex(along: Tangents, move: Array, ahead: _Rung, behind: _Rung, margin: float) -> Point:
+    """Try the vertex of the parabola through a rise on each side, if it lies off the point.
+
+    Differences give no slope to values that are rounded, as an inner solver's are.
+    """
+    (right, rise), (left, other) = ahead, behind
+    if not margin < min(rise, other) <= max(rise, other) < np.inf:
+        return along.point
+    curvature = (rise / right + other / left) / (right + left)
+    length = (right - rise / right / curvature) / 2
+    if curvature * length**2 <= margin:
+        return along.point
+    (trial,) = along.evaluate([length * move], exactly=move.size <= MANY)
+    return trial if along.follows(trial) and along.change(trial) < -margin else along.point
+
+
+def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> _Climb:
     """Lengthen a move until L rises by the margin.
 
-    Returns the lowest point if it is so much lower, and the furthest that was no higher.
     Where L shows nothing, the search ends at a bound, or else after ten times max(scale, 1).
     """
     point, width = along.point, run.context.scale.width
     reach = np.where(np.isfinite(width), width, 10 * np.maximum(point.scale, 1)) / point.scale
     best: Point = point
+    change = 0.0
     limit, least, previous = largest(reach * (move != 0)), -margin, best
     terms = along.weight * np.abs(point.gradient) + np.abs(along.multipliers) @ abs(point.jacobian)
     first = 0.1 / max(norm_inf(move / run.context.scale.for_tests(point.x)), 1)
@@ -132,7 +159,7 @@ def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> tuple[Poin
             growth = (margin / max(abs(change), along.noise)) ** 0.5 if change else 1e4
             length = min(length * min(max(growth, 10), 1e4), limit)
         previous = trial
-    return best, previous
+    return _Climb(best, previous, (length, change))
 
 
 def _smooth_length(

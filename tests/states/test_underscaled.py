@@ -132,3 +132,10 @@ def test_a_speck_that_a_row_rounds_is_no_scale(gradient_method, speck, unit):
     result = minimize(lambda x: x[0], [speck, speck], method=gradient_method, constraints=ring)
     assert result.success
     assert result.fun == pytest.approx(-0.4)
+
+
+@pytest.mark.parametrize("start", [0.3, 1.9, 2.05, 5.0])
+def test_a_variable_that_is_rounded_is_not_taken_for_settled(gradient_method, start):
+    fun = lambda x: (np.round(x[0], 3) - 2) ** 2 + (x[1] - 1) ** 2
+    result = minimize(fun, [start, 0.0], method=gradient_method)
+    assert not result.success or result.fun < 1e-4
