@@ -22,7 +22,7 @@ from .tangents import THIN, Projector, Tangents, span
 
 CURVATURE_PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
-MOST_PRODUCTS = 10  # of the Hessian with a vector
+MOST_PRODUCTS = 10  # of the Hessian with a vector, unless a small problem's curvatures are uneven
 CLEARLY_POSITIVE = 1e-2  # times the largest curvature, as far as probes of this length can tell
 
 
@@ -172,7 +172,7 @@ def _from_gradients(
     """Run Lanczos' process on differences of the gradient; mark where a cubic term leads."""
     oracle, point, unit = along.oracle, along.point, along.unit
     vectors, products, cubic = [], [], []
-    for _ in range(MOST_PRODUCTS):
+    for count in range(max(MOST_PRODUCTS, oracle.n * (oracle.n <= MANY))):
         # At a weakly active limit only one side is open, and perhaps only in part.
         (trial,) = along.evaluate([CURVATURE_PROBE * unit * direction])
         if (
@@ -195,7 +195,9 @@ def _from_gradients(
         direction, tried = opened(products[-1][None])[0], span(np.array(vectors))
         direction = direction - tried @ direction @ tried
         # The rest is judged by the least curvature so far, for one stiff direction dwarfs it.
-        least = np.linalg.svd(products, compute_uv=False)[-1]
+        most, least = np.linalg.svd(products, compute_uv=False)[[0, -1]]
+        if count + 1 >= MOST_PRODUCTS and least > CLEARLY_POSITIVE * most:
+            break
         enough = max(CURVATURE_PROBE * least, THIN**2 * np.linalg.norm(products[-1]))
         if (length := float(np.linalg.norm(direction))) <= enough:
             break
