@@ -38,13 +38,16 @@ def _scalar_type(original: Any) -> Any:
 
     class Kind(type):
         def __call__(cls, *args: Any) -> Any:
+            if cls.__mro__[1] is not original:  # a subclass that was defined during a loan
+                return type.__call__(cls, *args)
             if (tape := current()) and len(args) == 1 and is_traced(args[0]):
                 value = lifted(tape, args[0])
                 return value.item() if original is float or not value.ndim else value
             return original(*args)
 
         def __instancecheck__(cls, item: Any) -> bool:
-            return isinstance(item, original | Traced)
+            usual = cls.__mro__[1] is original and isinstance(item, original | Traced)
+            return usual or super().__instancecheck__(item)
 
         def __subclasscheck__(cls, other: type) -> bool:
             return issubclass(other, original)

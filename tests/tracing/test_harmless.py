@@ -128,3 +128,17 @@ def test_another_thread_gets_the_usual_results_during_a_loan(method):
 
     assert solves(fun, method)
     assert all(found == seen[0] for found in seen)
+
+
+def test_a_subclass_of_float_that_the_function_defines_is_a_class_of_its_own(method):
+    seen = []
+
+    def fun(x):
+        class Metres(float):
+            pass
+
+        seen.append((type(Metres(2)) is Metres, isinstance(2.0, Metres)))
+        return distance(x)
+
+    assert solves(fun, method)
+    assert set(seen) == {(True, False)}
