@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize, rosen
 
+from scipy_extra_methods import sqp
 from scipy_extra_methods.run.controller import State
 from tests.problems import DISC_SOLUTION, disc, distance
 from tests.states.common import GRADIENT, cornered, needs
@@ -13,7 +14,10 @@ from tests.states.common import GRADIENT, cornered, needs
 def test_it_is_needed_under_noise():
     ripple = lambda x: rosen(x) + 1e-6 * np.sin(1e12 * x[0] + 2.3e12 * x[1])
     right = lambda result: result.success and rosen(result.x) < 1e-4
-    assert needs(State.INACCURATE, right, fun=ripple, x0=[-1.2, 1])
+    starts = [[-1.2, 1], [0, 0], [2, 1], [-0.5, 2], [3, 3]]
+    assert right(minimize(ripple, starts[0], method=sqp))
+    # The noise follows the bits of x, so a run without the state can be right by luck.
+    assert any(needs(State.INACCURATE, right, fun=ripple, x0=x0) for x0 in starts)
 
 
 def test_single_precision(gradient_method):
