@@ -3,7 +3,7 @@
 import pytest
 from scipy.optimize import minimize
 
-from conformance.everyday.idioms import IDIOMS, scattered_then_float
+from conformance.everyday.idioms import IDIOMS
 from scipy_extra_methods import auto
 
 
@@ -12,5 +12,4 @@ def test_an_idiom_is_solved_and_traced(build, best):
     result = minimize(method=auto, **build())
     assert result.success
     assert result.fun == pytest.approx(best, rel=1e-5)
-    # No stand-in can reach the method `copy` of a plain array.
-    assert (set(result.derivatives.values()) == {"traced"}) == (build is not scattered_then_float)
+    assert set(result.derivatives.values()) == {"traced"}

@@ -14,6 +14,7 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 from scipy_extra_methods import Norm1, Status, auto, explain, quasidifferentiable
 from scipy_extra_methods.run import choice
 from scipy_extra_methods.tracing import tape
+from scipy_extra_methods.tracing.graph import Graph
 from tests.problems import HS71_SOLUTION, hs71
 
 TARGET = np.array([1.0, 2.0])
@@ -57,7 +58,7 @@ def test_a_large_model_goes_to_the_barrier_method_and_gives_a_gradient():
     [
         (lambda x: distance(array.array("d", x)), "conversion to float"),
         (lambda x: distance(np.asarray(x, np.longdouble)), "conversion to a plain array"),
-        (lambda x: distance(CubicSpline([0, 1], x)([0, 1])), "scipy's __init__"),
+        (lambda x: distance(CubicSpline([0, 1], x)([0, 1])), "scipy's CubicSpline"),
         (lambda x: distance(x) + 0 * np.floor(x[0]), "floor"),
         (lambda x: distance(np.fft.irfft(np.fft.rfft(x))), "rfft"),
     ],
@@ -101,13 +102,14 @@ def test_a_constraint_that_reads_the_objectives_state_is_not_taken_for_a_constan
 
 def test_a_part_that_is_computed_in_a_plain_array_is_not_lost():
     def fun(x):
-        buffer = TARGET.copy()
+        buffer = np.frombuffer(bytearray(16))
         buffer[:] = x
         return np.sum((buffer - TARGET) ** 2) + 0 * x[0]
 
     result = minimize(fun, [0.0, 0.0], method=auto)
     assert_allclose(result.x, TARGET, atol=1e-6)
-    assert "assignment into a plain array at test_auto.py" in result.message
+    assert "conversion to a plain array at test_auto.py" in result.message
+    assert "Make that array with NumPy inside the function" in result.message
 
 
 @pytest.mark.parametrize("x0", [-3.0, 0.0, 5.0])
@@ -177,8 +179,7 @@ def test_a_tape_past_the_limit_is_dropped_for_differences(monkeypatch):
             dict(constraints=NonlinearConstraint(DISC.fun, -1, 1, keep_feasible=True)),
             "feasible_directions",
         ),
-        (dict(fun=lambda x: np.abs(x - TARGET).sum()), "quasidifferentiable"),
-        (dict(fun=lambda x: max(distance(x), x @ x)), "quasidifferentiable"),
+        (dict(fun=lambda x: distance(x) + abs(x[0] + 9) + np.maximum(x, -5).sum()), "sqp"),
         (dict(fun=Norm1(lambda x: x - TARGET)), "quasidifferentiable"),
         (
             dict(fun=lambda x: distance(array.array("d", x)), options={"noise": 1e-9}),
@@ -190,6 +191,35 @@ def test_a_tape_past_the_limit_is_dropped_for_differences(monkeypatch):
 def test_the_table_chooses(changes, method):
     result = minimize(**dict(fun=distance, x0=[0.0, 0.0], method=auto) | changes)
     assert (result.success, methods(result)) == (True, [method])
+
+
+@pytest.mark.parametrize(
+    ("fun", "least"),
+    [
+        (lambda x: np.abs(x - TARGET).sum(), 0),
+        (lambda x: max(distance(x), x @ x), 1.25),
+        (lambda x: x @ x + min(x[0] ** 2, x[0]), -0.25),  # one piece is stationary at the start
+    ],
+)
+def test_smooth_steps_hand_over_at_an_active_kink(fun, least):
+    result = minimize(fun, [0.0, 0.0], method=auto)
+    assert result.success
+    assert result.fun == pytest.approx(least, abs=1e-8)
+    assert methods(result) == ["sqp", "quasidifferentiable"] or least < 0
+
+
+def test_a_floor_that_repeats_a_bound_keeps_the_slope_from_inside():
+    fun = lambda x: (np.maximum(0.5, x[0]) - 2) ** 2
+    result = minimize(fun, [0.5], method=auto, bounds=[(0.5, 9)])
+    assert (result.success, result.x[0]) == (True, pytest.approx(2))
+
+
+def test_many_scalar_rows_share_one_graph(monkeypatch):
+    made, build = [], Graph.__init__
+    monkeypatch.setattr(Graph, "__init__", lambda *args: made.append(build(*args)))
+    rows = [{"type": "ineq", "fun": lambda x, k=k: x[k] ** 2 - k} for k in range(1, 30)]
+    result = minimize(lambda x: x @ x, np.full(30, 9.0), method=auto, constraints=rows)
+    assert (result.fun, len(made)) == (pytest.approx(sum(range(30))), 1)
 
 
 @pytest.mark.parametrize("stable", [False, True])

@@ -27,7 +27,7 @@ from ..matrices import (
 )
 from ..problem.context import CENTRAL_STEP, FORWARD_STEP
 from ..problem.limits import HESSIAN_COPIES, refuse_dense
-from ..problem.model import Function
+from ..problem.model import Function, JointDerivatives
 from ..problem.scale import evened
 from .coloured import ColouredHessian, Product
 from .differences import differentiate
@@ -49,9 +49,12 @@ class Hessians:
         self.calls = [0] * len(evaluator.functions)
         self.given = [k for k, function in enumerate(evaluator.functions) if function.has_hessian]
         if oracle.n > DENSEST:
-            self.given = [k for k in self.given if callable(evaluator.functions[k].hess)]
+            self.given = [k for k in self.given if evaluator.functions[k].has_hessian_matrix]
         self.complete = len(self.given) == len(self.calls)
         self.missing = ~oracle.context.plan.outputs_of(self.given)
+        sources = (function.hess for function in evaluator.functions)
+        self._joint = {k: h for k, h in enumerate(sources) if isinstance(h, JointDerivatives)}
+        self._joint_outputs = oracle.context.plan.outputs_of(list(self._joint))
 
     def complete_by_colouring(self, x: Array) -> None:
         """Have differences of gradients supply the rest of a large Hessian, if that is sparse."""
@@ -60,7 +63,7 @@ class Hessians:
         if self._estimate or not self._large or context.plan.differenced or context.guard:
             return
         self._estimate = ColouredHessian(self._size)
-        exact = [k for k, f in enumerate(functions) if callable(f.hess) or f.hessp is not None]
+        exact = [k for k, f in enumerate(functions) if f.has_hessian_matrix or f.hessp is not None]
         if 0 in exact and 0 not in self.given:  # `hessp`, which serves only if it is sparse
             search = partial(self._search_products, functions[0])
             exact = exact[
@@ -78,7 +81,14 @@ class Hessians:
         oracle, evaluator = self._oracle, self._oracle.evaluator
         weights, full = np.append(weight, oracle.rows.per_output(multipliers)), oracle.expand(x)
         parts: list[Matrix] = []
-        for k in self.given:
+        if self._joint and (v := weights * self._joint_outputs).any():
+            for k in self._joint:
+                self.calls[k] += 1
+            parts += next(iter(self._joint.values())).hessians(full, v)
+            if self.calls[k] == 1 and any(map(is_dense, parts)):
+                refuse_dense(oracle.n, 0, self._keep_sparse, HESSIAN_COPIES)
+            parts = parts if self._keep_sparse else [*map(dense, parts)]
+        for k in [k for k in self.given if k not in self._joint]:
             if k not in self._estimated and (v := weights[evaluator.cache.slices[k]]).any():
                 self.calls[k] += 1
                 function = evaluator.functions[k]

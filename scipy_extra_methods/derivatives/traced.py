@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..arrays import TINY, Array, Indices, all_finite, clipped, norm_inf
 from ..evaluation.calls import Call as Work
+from ..evaluation.calls import Data
 from ..evaluation.identity import digest
 from ..evaluation.oracle import ValueOracle
 from ..matrices import selection
@@ -15,6 +16,7 @@ from ..problem.context import CENTRAL_STEP
 from ..problem.kinks import Kinks
 from ..problem.point import Point
 from ..tracing.calls import Call, TracedCall, reason_in
+from ..tracing.lender import MOST_ATTEMPTS, Lender
 from ..tracing.terms import Term
 from .differences import differentiate
 from .taped import aside
@@ -33,6 +35,7 @@ class Tracer:
         self._calls: dict[int, tuple[Point, Call]] = {}  # the latest free call of each function
         self._whole: dict[int, bool] = {}
         self._without_objects: set[int] = set()
+        self.lenders: dict[int, Lender] = {}
 
     def survey(self, start: Point, enabled: bool) -> None:
         """Trace each function once, to find those that have kinks."""
@@ -98,9 +101,7 @@ class Tracer:
         if k in self._calls and point.is_at(self._calls[k][0].x):
             return self._calls[k][1]
         evaluator = self._evaluator
-        work = TracedCall(evaluator.functions[k], objects=k not in self._without_objects)
-        name = f"traced {work.function.name}" + ("" if work.objects else ", as floats")
-        (data,) = evaluator.beside(k, name, work, [self._oracle.expand(point.x)])
+        work, data = self._free_call(k, self._oracle.expand(point.x))
         if "values" not in data:
             if data.get("objects"):  # it may take floats where it took no objects
                 self._without_objects.add(k)
@@ -118,6 +119,22 @@ class Tracer:
             self.opaque[k] = f"part of it is hidden from the tracing ({reason_in(data)})"
         self._calls[k] = point, call
         return call
+
+    def _free_call(self, k: int, x: Array) -> tuple[TracedCall, Data]:
+        """Trace a function, and again while that shows more to lend, which a worker would lack."""
+        evaluator, objects = self._evaluator, k not in self._without_objects
+        function = evaluator.functions[k]
+        lender = self.lenders[k] = self.lenders.get(k) or Lender(function.fun)
+        name = f"traced {function.name}" + ("" if objects else ", as floats")
+        for attempt in range(MOST_ATTEMPTS):
+            work = TracedCall(
+                function, objects=objects, lender=None if evaluator.gateway.workers else lender
+            )
+            label = name + f", attempt {attempt + 1}" * bool(attempt)
+            (data,) = evaluator.beside(k, label, work, [x])
+            if not data.get("again"):
+                break
+        return work, data
 
     def _forced(
         self,
@@ -137,6 +154,7 @@ class Tracer:
             exact,
             anchor if call.anchored else None,
             k not in self._without_objects,
+            None if evaluator.gateway.workers else self.lenders[k],
         )
         name = f"{'exact ' * exact}pieces {digest(anchor, *choices)} of {work.function.name}"
         if self.is_free(k) and not exact:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, clipped
-from ..matrices import SMALL, Matrix, dense, stacked
-from ..problem.model import Model, TruthValueError
+from ..matrices import SMALL, Matrix, dense, is_dense, rows_of, stacked
+from ..problem.model import Function, JointDerivatives, Model, TruthValueError
 from ..problem.rows import Guard, Rows
 from ..status import Stop
 from .cache import Cache
@@ -30,6 +31,24 @@ class Resized(BaseException):
     """The constraints have other sizes now that the objective has run their model."""
 
 
+class _Sources(NamedTuple):
+    """Where the Jacobians of some functions come from."""
+
+    own: Wanted
+    jointly: list[int]
+    joint: JointDerivatives | None
+    runs: list[tuple[bool, list[int]]]  # all the functions, in stretches that are joint or not
+
+    @classmethod
+    def of(cls, functions: Sequence[Function], given: Wanted) -> "_Sources":
+        joints = {
+            k: j for k in sorted(given) if isinstance(j := functions[k].jac, JointDerivatives)
+        }
+        runs = itertools.groupby(range(len(functions)), joints.__contains__)
+        own, joint = tuple(k for k in given if k not in joints), next(iter(joints.values()), None)
+        return cls(own, list(joints), joint, [(key, list(run)) for key, run in runs])
+
+
 class Evaluator:
     """Evaluates the user's functions at points of full length."""
 
@@ -44,6 +63,7 @@ class Evaluator:
         self._edition = ""  # tells calls apart in the journal, once a function has been refined
         self._plans: dict[tuple[Wanted, Guard | None], tuple[Values, Side | None]] = {}
         self._jacobian_calls: dict[tuple[Wanted, bool], tuple[list[int], Call]] = {}
+        self._sources: dict[Wanted, _Sources] = {}
         self._first: Data | None = None  # the values at the start
         self._previous: Data = {}  # and at the point called last
 
@@ -71,7 +91,7 @@ class Evaluator:
     def adopt(self, model: Model) -> None:
         """Go on with the same functions, which now have other derivatives."""
         self._model, self.functions = model, model.functions
-        self._plans, self._jacobian_calls = {}, {}
+        self._plans, self._jacobian_calls, self._sources = {}, {}, {}
 
     def outputs(self, points: Sequence[Array], wanted: Wanted, guard: Guard | None) -> list[Array]:
         """Return the outputs at each point, calling only what was not called there before."""
@@ -99,26 +119,42 @@ class Evaluator:
 
     def jacobian(self, x: Array, given: Wanted, keep_sparse: bool) -> Matrix:
         """Return the Jacobian of the outputs, filled in for the functions in `given`."""
-        functions, blocks = self.functions, {}
-        if given:
-            # The constraints' Jacobians may only read what the objective's gradient computed.
-            with_gradient = 0 in given
-            if not with_gradient and functions[0].jac:
-                outputs = self.cache.outputs.get(x.tobytes())
-                with_gradient = outputs is not None and math.isfinite(outputs[0])
-            if (key := (given, with_gradient)) not in self._jacobian_calls:
-                asked = sorted({*given, 0} if with_gradient else given)
-                name = f"jac of {self._name(given)}{self._edition}"
-                self._jacobian_calls[key] = asked, Call(name, partial(self._jacobians, asked))
-            asked, call = self._jacobian_calls[key]
-            blocks = self._at_model(call, x)
-            for k in asked:
+        if (sources := self._sources.get(given)) is None:
+            sources = self._sources[given] = _Sources.of(self.functions, given)
+        blocks = self._own_jacobians(x, sources.own) if sources.own else {}
+        if sources.joint:
+            shared, taken = sources.joint.jacobian(x, sources.jointly), 0
+            for k in sources.jointly:
                 self.derivative_calls[k] += 1
-        parts = [
-            blocks[f.name] if k in given else self._zeros(k, x.size)
-            for k, f in enumerate(functions)
-        ]
+            if len(sources.jointly) == len(self.functions):
+                return shared if keep_sparse and not is_dense(shared) else dense(shared).copy()
+        parts: list[Matrix] = []
+        for is_joint, run in sources.runs:
+            if is_joint:
+                size = self.cache.slices[run[-1]].stop - self.cache.slices[run[0]].start
+                parts.append(rows_of(shared, np.arange(taken, taken := taken + size)))
+            else:
+                parts += (
+                    blocks[self.functions[k].name] if k in given else self._zeros(k, x.size)
+                    for k in run
+                )
         return stacked(*parts) if keep_sparse else np.concatenate([*map(dense, parts)])
+
+    def _own_jacobians(self, x: Array, given: Wanted) -> Data:
+        """Call some functions' own `jac`; those of constraints may read what the gradient left."""
+        with_gradient = 0 in given
+        if not with_gradient and callable(self.functions[0].jac):
+            outputs = self.cache.outputs.get(x.tobytes())
+            with_gradient = outputs is not None and math.isfinite(outputs[0])
+        if (key := (given, with_gradient)) not in self._jacobian_calls:
+            asked = sorted({*given, 0} if with_gradient else given)
+            name = f"jac of {self._name(given)}{self._edition}"
+            self._jacobian_calls[key] = asked, Call(name, partial(self._jacobians, asked))
+        asked, call = self._jacobian_calls[key]
+        blocks = self._at_model(call, x)
+        for k in asked:
+            self.derivative_calls[k] += 1
+        return blocks
 
     def at_model(self, name: str, work: Callable[[Array], Data], x: Array) -> Data:
         """Do work that may read the model's state, such as a derivative, with the model at x."""

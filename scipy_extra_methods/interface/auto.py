@@ -95,7 +95,7 @@ def _findings(stages: Stages, run: Run) -> tuple[dict[str, str], dict[str, str]]
         structure[name] = "untraced"
         if found is not None:
             shape = "kinked" if found.kinked else "branched" if found.branched else "smooth"
-            declared = found.kinked and k not in survey.tapes
+            declared = found.kinked and found.opaque
             structure[name] = "opaque" if found.opaque and not declared else shape
         if not run.asked.capabilities.derivatives and not (k and found is None):
             derivatives[name] = "modelled" if found is None or found.opaque or not k else "traced"

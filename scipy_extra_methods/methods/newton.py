@@ -85,8 +85,8 @@ class ExactHessian(Metric):
         share = min(norm_inf(move / old.scale) / (norm_inf(step.direction / old.scale) + TINY), 1.0)
         factor = 0.1 if share > 0.7 else 1 / max(share, 0.01)
         self._floor = np.clip(self._floor * factor, LEAST_FLOOR, HIGHEST_FLOOR)
-        if self._is_quadratic(old, new):
-            long = norm_inf(move / old.scale) > LONG_STEP
+        long = norm_inf(move / old.scale) > LONG_STEP
+        if (long or share > 0.7) and self._is_quadratic(old, new):
             self._floor = min(self._floor, PROXIMAL_FLOOR) if long else PROXIMAL_FLOOR
         if step.remaining is None:  # a violated elastic row has its weight, and no multiplier
             self._multipliers = step.multipliers

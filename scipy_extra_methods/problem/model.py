@@ -1,5 +1,6 @@
 """The user's problem after translation."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,15 +44,30 @@ class ValueWithGradient:
         return ValueWithGradient, (self.fun,)
 
 
+class JointDerivatives(ABC):
+    """Stands as the `jac` or `hess` of several functions, whose derivatives it finds together."""
+
+    @abstractmethod
+    def jacobian(self, x: Array, functions: list[int]) -> Matrix:
+        """Return the rows of some functions, whose numbers are in rising order."""
+
+    @abstractmethod
+    def hessians(self, x: Array, weights: Array) -> list[Matrix]:
+        """Return matrices whose sum has the Hessian of the weighted outputs as symmetric part."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bool, ()  # a function's copy in a worker needs no derivatives
+
+
 @dataclass(frozen=True)
 class Function:
     """The objective or a nonlinear constraint."""
 
     name: str  # as the user would write it: "fun", "constraints[2]"
     fun: Callable[..., Any]
-    jac: Callable[..., Any] | None = None
+    jac: Callable[..., Any] | JointDerivatives | None = None
     args: tuple[Any, ...] = ()
-    hess: Any = None  # a callable, or the name of a scheme for differences of `jac`
+    hess: Any = None  # as `jac`, or the name of a scheme for differences of `jac`
     hessp: Any = None
     vectorized: bool = False  # `fun` takes a point in each column
     sparsity: Any = None  # where the Jacobian may be nonzero, as a sparse matrix
@@ -68,6 +84,11 @@ class Function:
         if isinstance(self.hess, str):
             return self.jac is not None
         return self.hess is not None or self.hessp is not None
+
+    @property
+    def has_hessian_matrix(self) -> bool:
+        """Whether they come as a matrix, with no products or differences."""
+        return callable(self.hess) or isinstance(self.hess, JointDerivatives)
 
     def values(self, x: Array) -> Array:
         """Call the function on a copy of x."""
@@ -99,7 +120,7 @@ class Function:
 
     def jacobian(self, x: Array, rows: int) -> Matrix:
         """Call the derivative on a copy of x; the result has shape (rows, n)."""
-        assert self.jac is not None
+        assert callable(self.jac)
         matrix, shape = self.jac(x.copy(), *self.args), (rows, x.size)
         plain = type(matrix) is np.ndarray and matrix.dtype == float
         if plain and (matrix.shape == shape or (rows == 1 and matrix.shape == x.shape)):

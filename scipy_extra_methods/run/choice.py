@@ -26,8 +26,7 @@ class Facts:
     variables: int
     rows: int
     keep_feasible: bool  # a nonlinear row is marked so
-    kinked: bool  # and their pieces can be followed
-    tangled: bool  # many kinks are nested or concave
+    kinked: bool  # kinks were declared or met, and their pieces can be followed
     opaque: bool  # some function must be differenced
     hessians: bool  # every function has one, traced or given
     sparse: bool  # every function has a Jacobian, and the problem is large enough to keep them so
@@ -43,9 +42,9 @@ class Choice(NamedTuple):
     applies: Callable[[Facts], object]
 
 
-def takes_kinks(facts: Facts) -> bool:
-    """Tell whether `quasidifferentiable` could follow the kinks."""
-    return facts.kinked and facts.variables * (facts.variables + facts.rows) <= DENSE
+def fits_dense(variables: int, rows: int) -> bool:
+    """Tell whether the matrices of `quasidifferentiable` are small enough."""
+    return variables * (variables + rows) <= DENSE
 
 
 def _black_box(facts: Facts) -> bool:
@@ -60,9 +59,9 @@ CHOICES = (
         lambda f: f.keep_feasible,
     ),
     Choice(
-        "There are kinks, few of them nested or concave, and dense matrices fit",
+        "Kinks are declared, or smooth steps have met one, and dense matrices fit",
         "quasidifferentiable",
-        lambda f: takes_kinks(f) and not f.tangled,
+        lambda f: f.kinked and fits_dense(f.variables, f.rows),
     ),
     Choice(
         f"An opaque model of at most {BLACK_BOX_SIZE} variables has a given `noise`, "
@@ -76,9 +75,6 @@ CHOICES = (
         lambda f: (f.hessians or f.sparse) and f.variables + f.rows > BARRIER_SIZE,
     ),
     Choice("No row above applies, or those methods have stalled", "sqp", lambda f: True),
-    Choice(
-        "Smooth steps have met a kink, and dense matrices fit", "quasidifferentiable", takes_kinks
-    ),
     Choice(
         f"Differences have stalled on an opaque model of at most {BLACK_BOX_SIZE} variables",
         "filter_frames",

@@ -283,7 +283,7 @@ class GradientProbes(Probes):
     def _hand_over(self) -> Outcome:
         """Go on with the bundle method (Kiwiel), or let `auto` choose one that sees the pieces."""
         run, rows = self.run, self.run.problem.rows
-        if run.stops_at_kinks:
+        if run.stops_at_kinks():
             return Stop(Status.NO_PROGRESS)
         curved = rows.count - rows.linear_count
         if run.algorithm.nonsmooth is None or not bundle_fits(self._oracle.n, curved):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ..derivatives.taped import Finding, TapeFailed
+from ..derivatives.taped import TapeFailed
 from ..evaluation.evaluator import Evaluator
 from ..matrices import SMALL
 from ..problem.model import Model
@@ -14,12 +14,12 @@ from ..problem.variables import Variables
 from ..problem.warm import WarmStart
 from ..settings import FLAG, GradientSettings, Settings, option
 from ..status import Status, Stop
-from . import survey as surveying
-from .choice import ALGORITHMS, Choice, Facts, next_choice, takes_kinks
+from .choice import ALGORITHMS, Choice, Facts, fits_dense, next_choice
 from .driver import drive
 from .monitor import Monitor
 from .start import open_run
 from .state import Run
+from .survey import Survey
 
 SMOOTH_METHODS = ("sqp", "interior_point")  # if one stalls among kinks, so would the other
 
@@ -38,7 +38,8 @@ class Stages:
         self._settings, self._evaluator, variables = settings, evaluator, Variables(model)
         for name in ("x_scale", "eps", "finite_diff_rel_step"):  # before the objective is called
             variables.option(getattr(settings, name), name)
-        self._n, self.survey = variables.n, surveying.begun(model, evaluator)
+        self._n, self.survey = variables.n, Survey(model, evaluator)
+        self._met_kink = False
         self.chosen: list[Choice] = []
 
     def drive(self, watch: Callable[[Run], Monitor]) -> tuple[Run, Monitor, Stop]:
@@ -47,27 +48,52 @@ class Stages:
             with suppress(Stop):  # a limit, which the run will meet again
                 given = self._settings
                 black_box = bool(given.noise) or given.workers not in (None, 1)
-                surveying.trace(self.survey, self._evaluator, given.trace, black_box)
+                self.survey.trace(given.trace, black_box)
         stalled, last, stale = set[str](), None, False
         choice = next_choice(self._facts(), stalled)
         while True:
             assert choice is not None
             run = self._opened(choice, last and last[0], stale)
-            untried = "quasidifferentiable" not in {*stalled, choice.method}
-            run.stops_at_kinks, monitor = untried and takes_kinks(self._facts()), watch(run)
+            waiting = "quasidifferentiable" not in {*stalled, choice.method}
+            self._watch_kinks(run, waiting)
+            monitor = watch(run)
             if last:
                 monitor.follow(last[1])
-            stop = drive(run, monitor)
+            stop = self._confirmed(drive(run, monitor))
             stale = isinstance(stop, TapeFailed)
             if isinstance(stop, TapeFailed):
-                self.survey.findings[stop.k] = Finding(stop.reason)
+                self.survey.drop(stop.k, stop.reason)
             elif self._is_stall(run, stop):
-                stalled |= {choice.method, *(SMOOTH_METHODS if run.stops_at_kinks else ())}
+                stalled.add(choice.method)
+                if waiting and self._yields(True):
+                    self._met_kink = True
+                    stalled.update(SMOOTH_METHODS)
             else:
                 return run, monitor, stop
             if (choice := next_choice(self._facts(), stalled)) is None:
                 return run, monitor, stop
             last = run, monitor
+
+    def _watch_kinks(self, run: Run, waiting: bool) -> None:
+        """Let smooth steps end at a kink, if the method for kinks is `waiting`."""
+        early = waiting and not run.asked.capabilities.stays_feasible
+        run.stops_at_kinks = lambda: waiting and self._yields(True)
+        self.survey.tapes.yields_at_kinks = lambda: early and self._yields(False)
+
+    def _yields(self, stalled: bool) -> bool:
+        """Tell whether `quasidifferentiable` is to take over; at tangled kinks only on a stall."""
+        survey = self.survey
+        if not fits_dense(self._n, survey.rows.count):
+            return False
+        with suppress(Stop):  # a limit, which the run will meet again
+            return survey.pieces.visible and (stalled or not survey.pieces.tangled)
+        return False
+
+    def _confirmed(self, stop: Stop) -> Stop:
+        """Withdraw a success on a kink, of which smooth steps have seen only one piece."""
+        tapes = self.survey.tapes
+        doubtful = stop.status is Status.CONVERGED and tapes.on_kink and tapes.yields_at_kinks()
+        return Stop(Status.NO_PROGRESS) if doubtful else stop
 
     def _opened(self, choice: Choice, earlier: Run | None, stale: bool) -> Run:
         """Open a run of a method, at the best point of an earlier one and with its scales.
@@ -85,6 +111,8 @@ class Stages:
         if stale:
             self._evaluator.forget_all()
         run = open_run(model, settings, algorithm, self._evaluator)
+        if algorithm.capabilities.kinks:
+            run.oracle.tracer.lenders = self.survey.tapes.lenders
         if earlier is not None:
             run.nit, run.began, run.actions = earlier.nit, earlier.began, earlier.actions
             if hasattr(earlier, "origin"):
@@ -101,13 +129,11 @@ class Stages:
     def _facts(self) -> Facts:
         survey, rows, settings = self.survey, self.survey.rows, self._settings
         functions = survey.with_derivatives().functions
-        kinked = [found for found in survey.findings.values() if found.kinked]
         return Facts(
             variables=self._n,
             rows=rows.count,
             keep_feasible=bool(np.count_nonzero(rows.marked & ~rows.linear)),
-            kinked=bool(kinked) and all(found.pieces for found in kinked),
-            tangled=any(found.tangled for found in kinked),
+            kinked=(self._met_kink or survey.declares_kinks) and self._yields(True),
             opaque=bool(survey.opaque),
             hessians=all(function.has_hessian for function in functions),
             sparse=not survey.opaque and self._n**2 > SMALL,

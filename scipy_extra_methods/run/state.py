@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -56,7 +57,8 @@ class Run:
     ) -> None:
         self.oracle, self.problem, self.settings, self.x0 = oracle, oracle.problem, settings, x0
         self.asked = self.algorithm = algorithm  # the latter changes in a hand-over
-        self.stops_at_kinks = False  # another method is waiting, which sees their pieces
+        # Tells whether another method is waiting, which sees their pieces.
+        self.stops_at_kinks: Callable[[], bool] = lambda: False
         self.began, self.nit = time.perf_counter(), 0
         self.point: Point | None = None  # the latest iterate
         self.latest: Progress | None = None

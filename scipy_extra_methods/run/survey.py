@@ -1,50 +1,95 @@
 """Tracing a model's functions, so that `auto` knows them and has their derivatives."""
 
 import time
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, clipped
-from ..derivatives.taped import Finding, Taped, aside
+from ..derivatives.taped import Finding, Tapes, aside
 from ..evaluation.calls import Call
 from ..evaluation.evaluator import Evaluator
 from ..problem.model import Function, Model
-from ..problem.rows import Guard, Rows
+from ..problem.rows import Guard
 from ..problem.semi_infinite import CellMaxima
 from ..tracing.calls import TracedCall
 from ..tracing.leaks import together
 from ..tracing.terms import Term
 from . import choice
 
-MOST_AWKWARD = 10  # nested or concave kinks; the choices among their pieces grow exponentially
+MOST_AWKWARD = (
+    10  # kinks that are nested, concave or comparisons, each of which multiplies the work
+)
+FURTHER = 1e4  # times as far as a tape is written from x0: there terms of second order show
 UNTRACED = "it was not traced"
 
 
-@dataclass
-class Survey:
-    """What is known of each function before a method is chosen."""
+class Pieces(NamedTuple):
+    """What the method for kinks would meet."""
 
-    model: Model
-    rows: Rows
-    findings: dict[int, Finding]  # of the functions without a `jac`
-    tapes: dict[int, Taped]
-    seconds: float = 0.0  # of one evaluation
+    visible: bool  # there are kinks, and the pieces of all can be followed
+    tangled: bool  # many are nested or concave, as safeguards of smooth code are
+
+
+class Survey:
+    """What is known of each function. At first only the constraints have been called."""
+
+    def __init__(self, model: Model, evaluator: Evaluator) -> None:
+        self.model, self._evaluator = model, evaluator
+        self._start = clipped(model.x0, model.lower, model.upper) + 0.0
+        self.rows = evaluator.begin(self._start)
+        self._guard = Guard.of_marked(self.rows)
+        unseen = [k for k, function in enumerate(model.functions) if function.jac is None]
+        self.findings = dict.fromkeys(unseen, Finding(UNTRACED))  # of the functions without a `jac`
+        self.tapes = Tapes(evaluator, model, self._guard is not None, False)
+        self.seconds = 0.0  # of one evaluation
 
     @property
     def opaque(self) -> dict[int, str]:
         """The functions that must be differenced, with the reasons."""
         return {k: found.opaque for k, found in self.findings.items() if found.opaque}
 
+    @property
+    def declares_kinks(self) -> bool:
+        """Whether some function is a declared term."""
+        return any(found.kinked and found.opaque for found in self.findings.values())
+
+    def trace(self, enabled: bool, black_box: bool) -> None:
+        """Evaluate the start, trace the functions that have no `jac`, and check their tapes."""
+        model, x, began = self.model, self._start, time.perf_counter()
+        barred = np.isnan(self._evaluate(x)[0]) and self._guard is not None
+        # The time goes through the journal, so that a resumed run chooses as the first one did.
+        elapsed = Call("seconds", lambda _: {"seconds": np.array([time.perf_counter() - began])})
+        self.seconds = self._evaluator.gateway.one(elapsed, x)["seconds"].item()
+        costly = black_box or self.seconds > choice.COSTLY
+        self.tapes = Tapes(self._evaluator, model, self._guard is not None, costly)
+        known = {k: _without_tracing(f, enabled) for k, f in enumerate(model.functions)}
+        self.findings |= {k: found for k in self.findings if (found := known[k])}
+        if not (traced := [k for k in self.findings if not known[k] and (k or not barred)]):
+            return
+        # The plain call comes first: a traced one would mislead the test of the order of calls.
+        self._evaluate(beside := aside(model, x))
+        with together():
+            findings = {k: self.tapes.survey(k, x) for k in traced}
+        points = [beside, x]
+        if any(found.leaks for found in self.tapes.findings.values()):
+            self._evaluate(further := aside(model, x, FURTHER))
+            points.insert(1, further)
+        self.findings |= findings | self.tapes.check(points)
+
+    def drop(self, k: int, reason: str) -> None:
+        """Difference a function from now on."""
+        self.findings[k] = Finding(reason)
+        self.tapes.drop(k)
+        vars(self).pop("pieces", None)
+
     def with_derivatives(self) -> Model:
         """Return the model with the tapes' derivatives in the place of missing ones."""
         functions = (
-            self.tapes[k].function(self.findings[k].has_hessian)
-            if k in self.tapes and k not in self.opaque
-            else function
-            for k, function in enumerate(self.model.functions)
+            self._with_tapes(k, function) for k, function in enumerate(self.model.functions)
         )
         objective = next(functions)
         constraints = (
@@ -52,75 +97,42 @@ class Survey:
         )
         return replace(self.model, objective=objective, constraints=tuple(constraints))
 
+    @cached_property
+    def pieces(self) -> Pieces:
+        """Trace the pieces of the functions that have kinks."""
+        kinked = [k for k, found in self.findings.items() if found.kinked]
+        each = [self._pieces_of(k) for k in kinked]
+        return Pieces(bool(each) and all(p.visible for p in each), any(p.tangled for p in each))
 
-def begun(model: Model, evaluator: Evaluator) -> Survey:
-    """Call the constraints at the start, and know nothing yet."""
-    rows = evaluator.begin(_start(model))
-    unseen = [k for k, function in enumerate(model.functions) if function.jac is None]
-    return Survey(model, rows, dict.fromkeys(unseen, Finding(UNTRACED)), {})
+    def _pieces_of(self, k: int) -> Pieces:
+        if (declared := bool(self.findings[k].opaque)) or self._guard is not None:
+            return Pieces(declared, False)
+        function = self.model.functions[k]
+        work = TracedCall(function, lender=self.tapes.lenders[k])
+        call = Call(f"kinks of {function.name}", work, (k,))
+        data = self._evaluator.gateway.one(call, aside(self.model, self._start))
+        if "tangents" not in data or data["escaped"]:
+            return Pieces(False, False)
+        effects, count = sparse.coo_array(data["tangents"]), data["values"].size
+        awkward = (effects.data < 0) if k == 0 else np.zeros(effects.nnz, bool)
+        awkward |= (effects.row >= count) & (effects.data != 0)
+        compared = data["operations"][:, 2].sum()  # each costs a call at every iterate
+        return Pieces(True, np.unique(effects.col[awkward]).size + compared > MOST_AWKWARD)
 
+    def _with_tapes(self, k: int, function: Function) -> Function:
+        if (found := self.findings.get(k)) is None or found.opaque:
+            return function
+        given = callable(function.hess) or function.hessp is not None
+        hess = self.tapes if found.has_hessian and not given else function.hess
+        return replace(function, jac=self.tapes, hess=hess, sparsity=None)
 
-def trace(survey: Survey, evaluator: Evaluator, enabled: bool, black_box: bool) -> None:
-    """Evaluate the start, trace the functions that have no `jac`, and check their tapes.
-
-    A `black_box` is traced only once, so its library calls do not become nodes.
-    """
-    model, guard, x = survey.model, Guard.of_marked(survey.rows), _start(survey.model)
-    beside, began = aside(model, x), time.perf_counter()
-    outputs = evaluator.outputs([x], evaluator.everything, guard)[0]
-    # The time goes through the journal, so that a resumed run chooses as the first one did.
-    elapsed = Call("seconds", lambda _: {"seconds": np.array([time.perf_counter() - began])})
-    survey.seconds = evaluator.gateway.one(elapsed, x)["seconds"].item()
-    with together():
-        _write_tapes(
-            survey,
-            evaluator,
-            enabled,
-            bool(np.isnan(outputs[0])),
-            black_box or survey.seconds > choice.COSTLY,
-        )
-    for k, taped in survey.tapes.items():
-        if not (found := survey.findings[k]).opaque:
-            survey.findings[k] = found = found._replace(opaque=taped.doubt([beside, x]))
-        if found.kinked and not found.opaque and guard is None:
-            survey.findings[k] = found._replace(**_of_kinks(evaluator, k, beside))
-
-
-def _write_tapes(
-    survey: Survey, evaluator: Evaluator, enabled: bool, barred: bool, costly: bool
-) -> None:
-    model, guard, x = survey.model, Guard.of_marked(survey.rows), _start(survey.model)
-    beside = aside(model, x)
-    for k in survey.findings:
-        stays = guard is not None and not k
-        if known := _without_tracing(model.functions[k], enabled):
-            survey.findings[k] = known
-        elif not (stays and barred):
-            # The plain call comes first: a traced one would mislead the test of the order of calls.
-            evaluator.outputs([beside], evaluator.everything, guard)
-            survey.tapes[k] = Taped(evaluator, model, k, stays, costly)
-            survey.findings[k] = survey.tapes[k].survey(x)
-
-
-def _of_kinks(evaluator: Evaluator, k: int, x: Array) -> dict[str, Any]:
-    """Tell whether the pieces of a function's kinks can be followed, and how they combine."""
-    function = evaluator.functions[k]
-    data = evaluator.gateway.one(Call(f"kinks of {function.name}", TracedCall(function), (k,)), x)
-    if "tangents" not in data or data["escaped"]:
-        return {}
-    effects, count = sparse.coo_array(data["tangents"]), data["values"].size
-    awkward = (effects.data < 0) if k == 0 else np.zeros(effects.nnz, bool)
-    awkward |= (effects.row >= count) & (effects.data != 0)
-    return {"pieces": True, "tangled": np.unique(effects.col[awkward]).size > MOST_AWKWARD}
+    def _evaluate(self, x: Array) -> Array:
+        return self._evaluator.outputs([x], self._evaluator.everything, self._guard)[0]
 
 
 def _without_tracing(function: Function, enabled: bool) -> Finding | None:
     if isinstance(function.fun, Term):
-        return Finding("its kinks are declared", kinked=True, pieces=True)
+        return Finding("its kinks are declared", kinked=True)
     if isinstance(function.fun, CellMaxima):
         return Finding("it is semi-infinite")
     return None if enabled else Finding("tracing is off")
-
-
-def _start(model: Model) -> Array:
-    return clipped(model.x0, model.lower, model.upper) + 0.0

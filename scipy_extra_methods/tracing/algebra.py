@@ -1,13 +1,15 @@
-"""Reductions, products and linear algebra on traced arrays."""
+"""Rules that are built of others: reductions, products and linear algebra."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .kinks import absolute, by_rows, largest, smallest
 from .tape import LINEAR, ONE
-from .traced import TracedValue, nodes_of, on, plain
+from .traced import TracedValue, nodes_of, on, plain, wide
+
+LARGEST_SYSTEM = 20  # rows that are eliminated on the tape; a larger system is a call-out
 
 
 def summed(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
@@ -141,6 +143,8 @@ def solve(a: Any, b: Any) -> Any:
         return NotImplemented
     if not isinstance(a, TracedValue):
         return product(np.linalg.inv(a), b)
+    if len(a) > LARGEST_SYSTEM:
+        return NotImplemented
     work, n = _eliminated(a, np.reshape(b, (len(a), -1)))[0], len(a)
     x = work[:, n:]
     for k in reversed(range(n)):
@@ -151,7 +155,7 @@ def solve(a: Any, b: Any) -> Any:
 
 def determinant(a: Any) -> Any:
     """Trace `numpy.linalg.det`."""
-    if a.ndim != 2:
+    if a.ndim != 2 or len(a) > LARGEST_SYSTEM:
         return NotImplemented
     work, sign = _eliminated(a, np.empty((len(a), 0)))
     return sign * np.prod(np.diagonal(work))
@@ -159,7 +163,7 @@ def determinant(a: Any) -> Any:
 
 def log_determinant(a: Any) -> Any:
     """Trace `numpy.linalg.slogdet`."""
-    if a.ndim != 2:
+    if a.ndim != 2 or len(a) > LARGEST_SYSTEM:
         return NotImplemented
     pivots: Any = np.diagonal(_eliminated(a, np.empty((len(a), 0)))[0])
     return np.linalg.slogdet(a.value)[0], summed(np.log(pivots**2)) / 2
@@ -172,7 +176,6 @@ def _eliminated(a: Any, b: Any) -> tuple[Any, float]:
     """
     work: Any = np.concatenate((a, b), axis=1)
     sign, a.tape.branched = 1.0, True
-    a.tape.afford(len(a) ** 3)
     for k in range(len(a) - 1):
         if pivot := int(np.abs(work[k:, k].value).argmax()):
             work[[k, k + pivot]], sign = work[[k + pivot, k]], -sign
@@ -192,6 +195,10 @@ def multiplied_out(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return factors.reshape(shape)
 
 
+def _log_beta(a: Any, b: Any) -> Any:
+    return special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
+
+
 RULES: dict[Any, Any] = {
     np.sum: summed,
     np.mean: mean,
@@ -209,6 +216,9 @@ RULES: dict[Any, Any] = {
     np.inner: lambda a, b: dot(a, np.transpose(b)) if np.ndim(b) <= 2 else NotImplemented,
     np.outer: lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
     np.trace: lambda a: summed(np.diagonal(a), -1),
+    special.xlog1py: lambda a, b: np.where(plain(a) == 0, 0.0, a * np.log1p(wide(b))),
+    special.kl_div: lambda a, b: special.rel_entr(a, b) - a + b,
+    special.betaln: lambda a, b: _log_beta(wide(a), wide(b)),
     np.linalg.norm: norm,
     np.linalg.solve: solve,
     np.linalg.inv: lambda a: solve(a, np.eye(len(a))),

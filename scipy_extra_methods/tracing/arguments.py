@@ -2,23 +2,44 @@
 
 import copy
 import functools
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from types import CellType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from .tables import is_table
 
 CALL_NESTING = 7  # the pair of args and kwargs, the args, a method, its object, its fields, ...
 
 
-def mapped(item: Any, swap: Callable[[Any], Any], depth: int = CALL_NESTING) -> Any:
-    """Return an item in which `swap` has replaced parts; only what holds one is copied."""
+def mapped(
+    item: Any, swap: Callable[[Any], Any], depth: int = CALL_NESTING, lazy: bool = False
+) -> Any:
+    """Return an item in which `swap` has replaced parts.
+
+    Only what holds such a part is copied or, if `lazy`, made a `Template`.
+    """
     if (new := swap(item)) is not item or not depth or (apart := _apart(item)) is None:
         return new
     parts, rebuild = apart
-    changed = [mapped(part, swap, depth - 1) for part in parts]
-    return item if all(a is b for a, b in zip(parts, changed, strict=True)) else rebuild(changed)
+    changed = [mapped(part, swap, depth - 1, lazy) for part in parts]
+    if all(map(operator.is_, parts, changed)):
+        return item
+    return Template(changed, rebuild) if lazy else rebuild(changed)
+
+
+class Template(NamedTuple):
+    """A container with holes somewhere inside, which can be filled without a search."""
+
+    parts: list[Any]
+    rebuild: Callable[[list[Any]], Any]
+
+    def filled(self, fill: Callable[[Any], Any]) -> Any:
+        """Return a like container; `fill` gets each part that is no template."""
+        return self.rebuild(
+            [p.filled(fill) if type(p) is Template else fill(p) for p in self.parts]
+        )
 
 
 def _apart(item: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
@@ -27,7 +48,7 @@ def _apart(item: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
         make = getattr(item, "_make", type(item))
         return (list(item), make) if type(item) in (list, tuple) or make is not type(item) else None
     if isinstance(item, dict):
-        return list(item.values()), functools.partial(_with_fields, item, lambda new: new)
+        return list(item.values()), functools.partial(_with_fields, item, list(item), False)
     if isinstance(item, FunctionType):
         with suppress(ValueError):  # a cell is still empty
             cells = [cell.cell_contents for cell in item.__closure__ or ()]
@@ -40,12 +61,12 @@ def _apart(item: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
         return [item.func, item.args, item.keywords], lambda p: type(item)(p[0], *p[1], **p[2])
     if isinstance(item, type | ModuleType) or is_table(item) or not hasattr(item, "__dict__"):
         return None
-    return list(vars(item).values()), functools.partial(_with_fields, item, vars)
+    return list(vars(item).values()), functools.partial(_with_fields, item, list(vars(item)), True)
 
 
-def _with_fields(item: Any, fields: Callable[[Any], dict[Any, Any]], parts: list[Any]) -> Any:
+def _with_fields(item: Any, names: list[Any], attributes: bool, parts: list[Any]) -> Any:
     new = copy.copy(item)
-    fields(new).update(zip(list(fields(item)), parts, strict=True))
+    (vars(new) if attributes else new).update(zip(names, parts, strict=True))
     return new
 
 

@@ -1,6 +1,5 @@
 """What the user's code is doing at the moment that a traced value is asked for something."""
 
-import dis
 import os
 import sys
 import sysconfig
@@ -26,6 +25,7 @@ class Site(NamedTuple):
     user: FrameType | None
     line: int
     entry: FrameType | None
+    callers: tuple[FrameType, ...] = ()  # the frames around `user`, back to the traced function
 
     def __str__(self) -> str:
         if self.user is None:
@@ -51,11 +51,6 @@ def package_of(frame: FrameType) -> str:
     return module_of(frame).partition(".")[0]
 
 
-def instruction(frame: FrameType) -> str:
-    """Return the name of the bytecode that a frame is executing."""
-    return dis.opname[frame.f_code.co_code[frame.f_lasti]]
-
-
 def site(raised: TracebackType | None = None) -> Site:
     """Return where the traced call is, or where it raised.
 
@@ -65,10 +60,10 @@ def site(raised: TracebackType | None = None) -> Site:
     frames = [(frame, line) for frame, line in stack if package_of(frame) not in OURS]
     home = next((package_of(f) for f, _ in frames if package_of(f) not in LIBRARIES), None)
     entry = None
-    for frame, line in reversed(frames):
+    for k, (frame, line) in reversed([*enumerate(frames)]):
         installed = frame.f_code.co_filename.startswith(INSTALLED)
         if package_of(frame) == home or not (installed or package_of(frame) in LIBRARIES):
-            return Site(frame, line, entry)
+            return Site(frame, line, entry, tuple(outer for outer, _ in frames[:k]))
         entry = frame
     return Site(None, 0, entry)
 

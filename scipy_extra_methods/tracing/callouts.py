@@ -7,13 +7,16 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from .arguments import mapped
+from .replayed import differenced
 from .tables import is_table, labelled
-from .tape import CALL, CallOut, Tape, tracing
+from .tape import CALL, LINEAR, CallOut, Tape, Untraceable, tracing
 from .traced import is_traced, nodes_of, on
+
+MOST_DIFFERENCES = 20_000  # arguments of one call that come from kinks
 
 
 class _Slot(NamedTuple):
-    """Where a traced argument was. It is no tuple to `mapped`, which swaps it first."""
+    """Where a traced argument was."""
 
     places: Indices  # among the call's inputs
     labels: Any  # a table
@@ -31,26 +34,48 @@ def call_out(tape: Tape, name: str, function: Any, args: Any, kwargs: dict[str, 
         inputs.extend(nodes.ravel().tolist())
         return _Slot(slots[-1], labelled(slots[-1], item) if is_table(item) else None)
 
-    template, nodes = mapped((args, kwargs), slot), np.array(inputs, int)
+    template, nodes = mapped((args, kwargs), slot, lazy=True), np.array(inputs, int)
     if not slots:
         return NotImplemented
     with tracing(None):
         result = _called(function, template, tape.values[nodes])
         parts = _numbers(result)
-        if not (moving := tape.is_moving(nodes)).any():
+        if not (moving := tape.is_moving(nodes)).any() or (tape.hidden and not tape.follows_kinks):
             return result
         if not parts:
             tape.note("hidden", name)
             return result
         replay = _replay(function, template, [part.shape for part in parts])
         here = np.concatenate([part.ravel() for part in parts])
-        slots = [places for places in slots if moving[places].any()]
-        sources = _entrywise(replay, tape.values[nodes], here, slots, parts)
-    if sources is None:
-        sources = np.broadcast_to(moving.nonzero()[0], (here.size, int(moving.sum())))
-    outputs = _recorded(tape, name, replay, nodes, sources, here)
+        if tape.follows_kinks:
+            outputs = _of_excesses(tape, replay, nodes, here)
+        else:
+            slots = [places for places in slots if moving[places].any()]
+            sources = _entrywise(replay, tape.values[nodes], here, slots, parts)
+            if sources is None:
+                sources = np.broadcast_to(moving.nonzero()[0], (here.size, int(moving.sum())))
+            outputs = _recorded(tape, name, replay, nodes, sources, here)
     tape.branched = True  # by any flag or count in the result
     return _traced(tape, result, iter(np.split(outputs, np.cumsum([p.size for p in parts]))))
+
+
+def _of_excesses(tape: Tape, replay: Any, inputs: Indices, values: Array) -> Indices:
+    """Add the outputs, with their slopes in those inputs that earlier maxima may have fed.
+
+    A tape that follows kinks is not replayed, so the slopes in x come from whole calls. The steps
+    go upwards, since an excess is never negative.
+    """
+    first = tape.maxima[0].excesses.min(initial=tape.size) if tape.maxima else tape.size
+    fed = np.flatnonzero(inputs > first)
+    if tape.choices is not None or not fed.size:
+        return tape.unexplained(values)
+    if fed.size > MOST_DIFFERENCES:
+        raise Untraceable("an unknown function of many kinked values")
+    sources = np.broadcast_to(fed, (values.size, fed.size))
+    slopes = differenced(replay, tape.values[inputs], values, sources, np.ones(inputs.size))
+    rows, places = np.nan_to_num(slopes, False, posinf=0, neginf=0).nonzero()
+    tape.external = True
+    return tape.block(values, LINEAR, rows, inputs[fed[places]], slopes[rows, places])
 
 
 def _recorded(
@@ -77,7 +102,7 @@ def _called(function: Any, template: Any, values: Array) -> Any:
         part = values[item.places]
         return part if item.labels is None else labelled(part, item.labels)
 
-    args, kwargs = mapped(template, filled)
+    args, kwargs = template.filled(filled)
     return function(*args, **kwargs)
 
 

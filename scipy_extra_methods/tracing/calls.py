@@ -1,7 +1,7 @@
 """One traced call, as plain data that a worker can return and the journal can keep."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..matrices import Matrix, dense
 from ..problem.model import Function
 from .chain import ChainRule
 from .graph import Graph
+from .lender import Lender
 from .recording import as_data, as_text, record
 from .tape import Tape, Untraceable
 
@@ -27,21 +28,24 @@ class TracedCall:
     exact: bool = False
     anchor: Array | None = None  # where that call was made, if it met declared Jacobians
     objects: bool = True
+    lender: Lender | None = None
 
     def __call__(self, x: Array) -> Data:
         """Return the outputs, the switches and, if free, the structure; or else a reason."""
         if self.anchor is not None and not self.anchors:
-            TracedCall(self.function, None, self.anchors, objects=self.objects)(
-                self.anchor
-            )  # that call was only replayed
+            # That call was only replayed from a journal.
+            replace(self, choices=None, exact=False, anchor=None)(self.anchor)
         tape = Tape(True, self.choices, self.anchors, self.exact, self.objects)
-        if (outputs := record(self.function, x, tape)) is None:
+        outputs = record(self.function, x, tape, self.lender)
+        if self.choices is None and self.lender is not None and self.lender.has_learnt:
+            return {"again": 1.0, "reason": as_data(tape.hidden or tape.left)}
+        if outputs is None:
             return {"reason": as_data(tape.hidden), "objects": float(tape.gave_objects)}
         switches = np.concatenate([outputs[:0], *(m.switches.ravel() for m in tape.maxima)])
         data: Data = {"values": tape.values[outputs], "switches": tape.values[switches]}
         if self.choices is not None:
             return data
-        reason = tape.hidden or tape.rough
+        reason = tape.hidden or tape.left or tape.rough
         data |= {"escaped": float(bool(reason)), "reason": as_data(reason), "terms": tape.terms}
         shapes = [(*m.switches.shape, m.compared) for m in tape.maxima]
         data["operations"] = np.array(shapes).reshape(-1, 3)
@@ -55,7 +59,7 @@ class TracedCall:
             return {"reason": as_data(str(error))}
         # A root of an excess has no slope at the kink; the QP then leaves that excess alone.
         data["tangents"], tangents.data = tangents, np.nan_to_num(tangents.data, posinf=0, neginf=0)
-        if not (tape.hidden or tape.external or tape.tied or tape.terms):
+        if not (tape.hidden or tape.left or tape.external or tape.tied):
             with suppress(Untraceable):
                 data["slopes"] = dense(_jacobian(tape, tape.inputs, nodes))
         return data

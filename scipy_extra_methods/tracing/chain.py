@@ -134,5 +134,5 @@ class ChainRule:
 
     @property
     def has_hessian(self) -> bool:
-        """Whether the Hessian is known, and of a size worth forming."""
-        return not self._graph.calls and (self._pattern is None or self._products < np.inf)
+        """Whether the Hessian is of a size worth forming. It leaves out the call-outs' own."""
+        return self._pattern is None or self._products < np.inf

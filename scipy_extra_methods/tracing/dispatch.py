@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arrays import EPS
 from . import algebra, elementwise, kinks
 from .callouts import call_out
-from .external import apply
+from .obstacles import TO_ARRAY
+from .shadows import can_shadow
 from .tables import is_table, labelled, labelled_product
 from .tape import ONE, ZERO, Tape, Untraceable
 from .traced import (
@@ -95,8 +97,11 @@ def _with_table(tape: Tape, ufunc: Any, inputs: Any, kwargs: dict[str, Any]) -> 
 
 def _result(tape: Tape, ufunc: Any, method: str, inputs: list[Any], kwargs: dict[str, Any]) -> Any:
     function = ufunc if method == "__call__" else getattr(ufunc, method)
-    if not any(isinstance(item, TracedValue) for item in inputs):  # only `out` is traced
-        return function(*inputs, **kwargs)
+    inputs = [
+        item.A if type(item) is np.matrix else item for item in _without_constants(tape, inputs)
+    ]
+    if not any(isinstance(item, TracedValue) for item in inputs):
+        return _fillable(tape, function(*inputs, **kwargs))
     if any(map(sparse.issparse, inputs)):
         of_matrices = ufunc is np.multiply and any(map(sparse.isspmatrix, inputs))
         if ufunc is np.matmul or (of_matrices and all(map(np.ndim, inputs))):
@@ -127,7 +132,10 @@ def function_of(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) ->
         return None
     moved = _moved(tape, function, args, kwargs) if args else None
     if moved is None:
-        args = [lifted(tape, item) if function in RULES else item for item in args]
+        if function in RULES:
+            args = _without_constants(tape, [lifted(tape, item) for item in args])
+            if not (is_traced(args) or is_traced([*kwargs.values()])):
+                return _written(tape, _fillable(tape, function(*args, **kwargs)), out)
         return _written(tape, _by_rule(tape, function, function, args, kwargs), out)
     several = isinstance(moved, list | tuple)
     return [on(tape, part) for part in moved] if several else _written(tape, on(tape, moved), out)
@@ -169,7 +177,7 @@ def _by_rule(tape: Tape, function: Any, key: Any, args: Any, kwargs: dict[str, A
     kwargs = {key: lifted(tape, item) for key, item in kwargs.items()}
     fits = rule and _takes(rule, len(args), tuple(kwargs))
     if fits and (result := RULES[key](*args, **kwargs)) is not NotImplemented:
-        return result
+        return _as_numpy_gives(tape, function, args, kwargs, result)
     if key in JUMPING or (key in kinks.RULES):
         tape.note("hidden", name)
     elif (
@@ -177,11 +185,25 @@ def _by_rule(tape: Tape, function: Any, key: Any, args: Any, kwargs: dict[str, A
         and (result := _on_objects(tape, function, args, kwargs)) is not None
     ):
         return result
-    if not (tape.follows_kinks or tape.hidden):
-        result = call_out(tape, name, function, tuple(args), kwargs)
-        if result is not NotImplemented:
-            return result
-    return apply(tape, name, function, *args, **kwargs)
+    result = call_out(tape, name, function, tuple(args), kwargs)
+    if result is NotImplemented:  # the traced values lie deeper than are looked for
+        raise Untraceable(name)
+    return result
+
+
+def _as_numpy_gives(tape: Tape, function: Any, args: Any, kwargs: Any, result: Any) -> Any:
+    """Take NumPy's entries where huge values or NaN lead a rule's own arithmetic elsewhere."""
+    if not isinstance(result, TracedValue) or tape.choices is not None:
+        return result
+    if all(
+        (np.abs(v.value) < 1 / EPS).all() for v in (result, *args) if isinstance(v, TracedValue)
+    ):
+        return result
+    expected = function(*plain(args), **{key: plain(item) for key, item in kwargs.items()})
+    if (same := np.isclose(result.value, expected, 1e-12, 0, equal_nan=True)).all():
+        return result
+    tape.branched = True
+    return np.where(same, result, expected)
 
 
 def _on_objects(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -194,19 +216,20 @@ def _on_objects(tape: Tape, function: Any, args: Any, kwargs: dict[str, Any]) ->
             return np.array(item, object)
         return item.as_objects() if isinstance(item, TracedArray) else item
 
-    hidden, escapes, tape.in_library = tape.hidden, dict(tape.escapes), tape.in_library + 1
+    notes, escapes, obstacles = (tape.hidden, tape.left), tape.escapes, tape.obstacles
+    tape.escapes, tape.obstacles, tape.in_library = {}, {}, tape.in_library + 1
     try:
         with suppress(TypeError, AttributeError, ValueError):
             result = function(*objects(args), **{key: objects(v) for key, v in kwargs.items()})
             if result is None:
                 raise Untraceable(f"{function.__name__}, which works in place")
-            if tape.hidden == hidden and is_traced(result):
+            if not tape.escapes and is_traced(result):
                 several = type(result) in (list, tuple)
                 return [lifted(tape, p) for p in result] if several else lifted(tape, result)
     finally:
-        tape.in_library -= 1
+        tape.escapes, tape.obstacles, tape.in_library = escapes, obstacles, tape.in_library - 1
         if tape.is_live:
-            tape.hidden, tape.escapes = hidden, escapes
+            tape.hidden, tape.left = notes
     return None
 
 
@@ -221,11 +244,27 @@ def _written(tape: Tape, result: Any, out: Any) -> Any:
         out[...] = result.as_objects() if isinstance(result, TracedArray) else result
         return out
     out[...] = result.value
-    tape.store(result.nodes, "writing into a plain array")
+    tape.note("left", TO_ARRAY)
     # ``plain += traced`` goes on with a traced array, whose later changes the plain one follows.
     mirror = TracedArray(tape, np.array(np.broadcast_to(result.nodes, out.shape)))
-    mirror.original, tape.mirrors[id(mirror.nodes)] = out, (out, mirror.nodes)
+    mirror.follow(out)
     return mirror
+
+
+def _without_constants(tape: Tape, items: list[Any]) -> list[Any]:
+    """Make plain the arrays that are traced only so that they could be filled, and are not."""
+    if not tape.fills:
+        return items
+    return [
+        item.value
+        if isinstance(item, TracedArray) and not tape.is_moving(item.nodes).any()
+        else item
+        for item in items
+    ]
+
+
+def _fillable(tape: Tape, result: Any) -> Any:
+    return on(tape, tape.constants(result)) if tape.fills and can_shadow(result) else result
 
 
 def _is_known(item: Any) -> bool:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .callers import caller, instruction
+from .callers import LIBRARIES, caller, package_of
 from .kinks import maximum
 from .operations import KINDS
 from .tape import LINEAR, ONE, ZERO, Tape
 from .traced import Traced, TracedValue, nodes_of, on, plain
+
+# A comparison in code that uses one of these names is taken for a kink, and not for a branch.
+SELECTING = frozenset(("max", "min", "sorted", "sort"))
 
 
 def added(tape: Tape, a: Any, b: Any, sign: float = 1.0) -> Any:
@@ -68,10 +71,17 @@ def ordered(ufunc: Any, larger_if_true: int, tape: Tape, a: Any, b: Any) -> Any:
     if not alone:
         tape.note("rough", "a comparison of arrays")
     elif not tape.kinked:
-        tape.kinked = not instruction(caller()).startswith("COMPARE")
+        frame = caller()
+        tape.kinked = package_of(frame) in LIBRARIES or not SELECTING.isdisjoint(
+            frame.f_code.co_names
+        )
     first = outcome != bool(larger_if_true)
-    tape.guard(np.where(first, *sides), np.where(first, *sides[::-1]))
-    tape.tied |= bool(np.any(np.equal(*values)))
+    if type(sides[0]) is type(sides[1]) is int:  # as a Python loop makes by the thousand
+        tape.guard(*(sides if first else sides[::-1]))
+        tape.tied |= bool(values[0] == values[1])
+    else:
+        tape.guard(np.where(first, *sides), np.where(first, *sides[::-1]))
+        tape.tied |= bool(np.any(np.equal(*values)))
     return outcome
 
 
@@ -96,7 +106,9 @@ def _tested(ufunc: Any, tape: Tape, a: Any) -> Any:
     return ufunc(a.value)
 
 
-RULES: dict[Any, Any] = {ufunc: partial(operation, ufunc) for ufunc in KINDS} | {
+RULES: dict[Any, Any] = {
+    ufunc: partial(operation, ufunc) for ufunc in KINDS if ufunc is not np.maximum
+} | {
     np.add: added,
     np.subtract: partial(added, sign=-1.0),
     np.multiply: multiplied,
@@ -113,11 +125,6 @@ RULES: dict[Any, Any] = {ufunc: partial(operation, ufunc) for ufunc in KINDS} | 
     np.rad2deg: lambda tape, a: a * (180 / np.pi),
     special.log1p: lambda tape, a: np.log1p(a),
     special.expm1: lambda tape, a: np.expm1(a),
-    special.xlog1py: lambda tape, a, b: np.where(plain(a) == 0, 0.0, a * np.log1p(b)),
-    special.kl_div: lambda tape, a, b: special.rel_entr(a, b) - a + b,
-    special.betaln: lambda tape, a, b: (
-        special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
-    ),
     np.less: partial(ordered, np.less, 1),
     np.less_equal: partial(ordered, np.less_equal, 1),
     np.greater: partial(ordered, np.greater, 0),

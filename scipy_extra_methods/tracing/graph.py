@@ -1,16 +1,18 @@
 """A tape compiled for replay: only what the outputs need, in levels that NumPy can evaluate."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import EPS, Array, Indices, largest
-from .operations import OPERATIONS, Operation
+from .operations import MAXIMUM, OPERATIONS, Operation
 from .replayed import Replayed, differenced
 from .sweeps import Sweep, reached
 from .tape import CALL, CONSTANT, LINEAR, Block, Tape
 
 CALL_ERROR = 1e3  # times the rounding of a call-out's largest result
+UNBOUNDED = (-np.inf, np.inf)
 
 
 class Group(NamedTuple):
@@ -26,8 +28,10 @@ class Group(NamedTuple):
 class Graph:
     """The map from some nodes to others. The inputs come first, and then the constants."""
 
-    def __init__(self, tape: Tape, inputs: Indices, outputs: Indices) -> None:
-        kinds, (rows, columns, weights) = tape.kinds[: tape.size].copy(), _edges(tape)
+    def __init__(
+        self, tape: Tape, inputs: Indices, outputs: Indices, bounds: tuple[Any, Any] = UNBOUNDED
+    ) -> None:
+        kinds, (rows, columns, weights) = tape.kinds[: tape.size].copy(), tape.edges()
         varies = reached(tape.size, columns, rows, inputs)
         kinds[~varies] = CONSTANT
         edges = _simplified(kinds, outputs, _some(Block(rows, columns, weights), varies[rows]))
@@ -49,8 +53,9 @@ class Graph:
         kept &= varies
         calls = (call for call in tape.calls if kept[call.outputs].any())
         self.calls = [Replayed(call, tape.values, kept, number) for call in calls]
-        self.upper: Array | float = np.inf  # bounds on the inputs, for the calls' differences
-        self.lower: Array | float = -np.inf
+        self._lower, self._upper = bounds  # of the inputs, for the calls' differences
+        self._maxima = self._group(MAXIMUM, kinds)
+        self._first_wins = self.gaps() >= 0
         self._sloped = b""  # the inputs at which the weights hold the calls' slopes
         self._kinds, self.cuts = kinds, np.flatnonzero(np.diff(self.levels, prepend=-1, append=-1))
         self._steps: list[tuple[Any, tuple[Any, ...]]] | None = None
@@ -80,7 +85,17 @@ class Graph:
             for derivative, places, moves in zip(operation.first, edges, varies, strict=True):
                 assert derivative is not None
                 partials[places] = np.where(moves, derivative(*at), 0.0) if moves.any() else 0.0
+        if self._first_wins.size and values is self.values:
+            # At a tie, as on a bound, the piece that held before is the one that holds nearby.
+            self._first_wins = np.where((gaps := self.gaps()) == 0, self._first_wins, gaps > 0)
+            partials[self._maxima.edges[0]] = self._first_wins
+            partials[self._maxima.edges[1]] = ~self._first_wins
         return partials
+
+    def gaps(self) -> Array:
+        """Return a - b for each max(a, b), which changes its sign at the kink."""
+        first, second = self._maxima.arguments
+        return self.values[first] - self.values[second]
 
     def rounding(self) -> Array:
         """Return a bound on the rounding error of each output.
@@ -89,8 +104,10 @@ class Graph:
         """
         sweep, slopes = Sweep(self.rows, self.columns, self.cuts), np.abs(self.partials())
         own = EPS * np.abs(self.values)
+        own[np.isinf(own)] = 0.0  # as in clip(x, 0, inf)
         for call in self.calls:  # whose inner sums are unknown
-            own[call.nodes], slopes = CALL_ERROR * largest(own[call.nodes]), np.nan_to_num(slopes)
+            own[call.nodes] = CALL_ERROR * largest(own[call.nodes])
+        slopes = np.nan_to_num(slopes) if self.calls else slopes
         sweep.weigh(slopes)
         errors = sweep.forward(own.copy())
         beside = np.abs(self.partials(self.values + np.copysign(errors, self.values)))
@@ -101,7 +118,7 @@ class Graph:
         """Put the calls' slopes in the place of their edges' weights."""
         values, n = self.values.copy(), self.n
         sides, x = np.where(values < 0, -1.0, 1.0), values[:n]  # away from zero, and from bounds
-        room = np.where(x < 0, x - self.lower, self.upper - x)
+        room = np.where(x < 0, x - self._lower, self._upper - x)
         sides[:n] *= np.where(room < np.minimum(np.abs(x), 1e-4 * np.maximum(np.abs(x), 1)), -1, 1)
         sides[:n][(x == 0) & (room == 0)] = -1
         self._weights[self._kinds[self.rows] == CALL] = 0.0
@@ -129,7 +146,10 @@ class Graph:
     def _schedule(self) -> list[tuple[Any, tuple[Any, ...]]]:
         """Return a step for each operation at each level."""
         kinds, steps = self._kinds, list[tuple[Any, tuple[Any, ...]]]()
-        keys = self.levels * 128 + kinds
+        keys, due = self.levels * 128 + kinds, defaultdict[int, list[Replayed]](list)
+        for call in self.calls:
+            for level in np.unique(self.levels[call.nodes]).tolist():
+                due[level].append(call)
         cuts = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), kinds.size]
         starts = self.starts[cuts].tolist()
         for first, last, begin, end in zip(cuts, cuts[1:], starts, starts[1:], strict=False):
@@ -139,23 +159,12 @@ class Graph:
                     (None, (self.values[first:last], *edges, self.starts[first:last] - begin))
                 )
             elif kind == CALL:
-                due = (c for c in self.calls if ((first <= c.nodes) & (c.nodes < last)).any())
-                steps += [(call.evaluate, ()) for call in due]
+                steps += [(call.evaluate, ()) for call in due[int(self.levels[first])]]
             elif kind > LINEAR:
                 count = len(OPERATIONS[kind].first)
                 arguments = (self.columns[begin + k : end : count] for k in range(count))
                 steps.append((OPERATIONS[kind].ufunc, (self.values[first:last], *arguments)))
         return steps
-
-
-def _edges(tape: Tape) -> Block:
-    """Return all the edges in the order of their rows, without those of weight zero."""
-    table = np.array(tape.scalars, float).reshape(-1, 5)
-    nodes = table[:, [0, 1, 3]].astype(int)
-    scalars = Block(nodes[:, 0].repeat(2), nodes[:, 1:].ravel(), table[:, [2, 4]].ravel())
-    edges = Block(*map(np.concatenate, zip(scalars, *tape.blocks, strict=True)))
-    kept = edges.weights.nonzero()[0]
-    return _some(edges, kept[np.argsort(edges.rows[kept], kind="stable")])
 
 
 def _some(edges: Block, chosen: Any) -> Block:

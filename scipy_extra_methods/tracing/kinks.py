@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Indices
-from .tape import LINEAR, Maxima, Untraceable
-from .traced import TracedArray, TracedValue, nodes_of, on, plain
+from .operations import MAXIMUM
+from .tape import LINEAR, Maxima, Tape, Untraceable
+from .traced import Traced, TracedArray, TracedValue, nodes_of, on, plain, wide
 
 MOST_HINGES = 2000  # of one interpolation
 
@@ -15,11 +16,11 @@ MOST_HINGES = 2000  # of one interpolation
 def maximum(pieces: TracedArray, outcome: int | None = None) -> Any:
     """Record the maxima of the rows of a matrix. Return them, or for a comparison the choice."""
     tape, values = pieces.tape, pieces.value
-    chosen = tape.choose(values.argmax(axis=1) if outcome is None else np.array([outcome]))
-    top, tape.kinked = pieces.nodes[np.arange(len(values)), chosen], True
+    tape.kinked = True
     if not tape.follows_kinks:
-        tape.guard(top[:, None], pieces.nodes)
-        return on(tape, top)
+        return on(tape, _by_halves(tape, pieces.nodes))
+    chosen = tape.choose(values.argmax(axis=1) if outcome is None else np.array([outcome]))
+    top = pieces.nodes[np.arange(len(values)), chosen]
     heights, excesses = tape.values[top], tape.constants(np.zeros(top.size))
     terms = (pieces.nodes, 1.0), (top[:, None], -1.0)
     switches = tape.termwise(values - heights[:, None], LINEAR, *terms)
@@ -27,6 +28,15 @@ def maximum(pieces: TracedArray, outcome: int | None = None) -> Any:
     if outcome is not None:
         return int(chosen[0])
     return on(tape, tape.termwise(heights, LINEAR, (top, 1.0), (excesses, 1.0)))
+
+
+def _by_halves(tape: Tape, nodes: Indices) -> Indices:
+    """Return the maximum of each row, as a tree of maxima of two."""
+    while half := nodes.shape[1] // 2:
+        left, right, rest = nodes[:, :half], nodes[:, half : 2 * half], nodes[:, 2 * half :]
+        values = np.maximum(tape.values[left], tape.values[right])
+        nodes = np.hstack((tape.termwise(values, MAXIMUM, (left, 1.0), (right, 1.0)), rest))
+    return nodes[:, 0].copy()
 
 
 def by_rows(nodes: Indices, axis: Any, keepdims: bool) -> tuple[Indices, tuple[int, ...]]:
@@ -59,13 +69,17 @@ def larger(first: Any, second: Any) -> Any:
     if not traced:
         return np.maximum(first, second)
     tape = traced[0].tape
-    pairs = np.stack(np.broadcast_arrays(nodes_of(tape, first), nodes_of(tape, second)), axis=-1)
+    a, b = nodes_of(tape, first), nodes_of(tape, second)
+    if type(a) is type(b) is int and not tape.follows_kinks:  # the short way, for Python loops
+        value, tape.kinked = np.maximum(tape.values[a], tape.values[b]), True
+        return Traced(tape, tape.scalar(value, MAXIMUM, a, 1.0, b, 1.0), value)
+    pairs = np.stack(np.broadcast_arrays(a, b), axis=-1)
     return maximum(on(tape, pairs.reshape(-1, 2))).reshape(pairs.shape[:-1])
 
 
 def smaller(first: Any, second: Any) -> Any:
     """Trace `numpy.minimum`."""
-    return -larger(np.negative(first), np.negative(second))
+    return -larger(-wide(first), -wide(second))
 
 
 def absolute(a: Any) -> Any:
@@ -119,7 +133,7 @@ def place_of_largest(a: Any, axis: Any = None) -> Any:
 def interpolated(x: Any, xp: Any, fp: Any) -> Any:
     """Trace `numpy.interp`: as hinges if its kinks are followed, or else one guarded piece."""
     tape = next(item.tape for item in (x, xp, fp) if isinstance(item, TracedValue))
-    x, xp, fp = (a if isinstance(a, TracedValue) else np.asarray(a, float) for a in (x, xp, fp))
+    x, xp, fp = map(wide, (x, xp, fp))
     if len(xp) < 2 or not (np.diff(plain(xp)) > 0).all():
         raise Untraceable("interp in a table that does not rise")
     slopes = np.concatenate(([0.0], np.diff(fp) / np.diff(xp), [0.0]))

@@ -2,48 +2,88 @@
 
 import functools
 import inspect
+import math
 import sys
 from collections.abc import Iterator
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from .callers import LIBRARIES, Site, package_of
 from .callouts import call_out
 from .library import rule_for
-from .loans import Loan
-from .standins import loans_to
+from .loans import Loan, Place
+from .shadows import Shadow, can_shadow, is_shared, places_seen_by
+from .standins import loans_to, loans_within_modules
 from .tape import Tape, Untraceable, current
+
+MOST_ATTEMPTS = 5  # at one tape, each with what the one before showed to be needed
 
 
 class Lender:
-    """The modules that get stand-ins, and the library functions that become nodes."""
+    """What a function is lent: stand-ins, library calls that become nodes, and shadows.
+
+    Its own module gets stand-ins from the first. Each escape then adds the least that may help: the
+    stand-ins to the module where it happened, and traced new arrays; failing that, shadows.
+    """
 
     def __init__(self, function: Any) -> None:
         self.fills = False  # new plain arrays are made traced, since the function fills some
+        self.has_learnt = False  # from the last call, so that another could get further
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._calls: dict[tuple[int, str], Loan] = {}
+        self._arrays: dict[tuple[int, str], Place] | None = None  # that get shadows
+        self._local_imports = False  # NumPy or `math` is held by some other name than a global
         while isinstance(function, functools.partial):
             function = function.func
+        self._function = function
         for holder in (function, type(function).__call__):
             self._add(getattr(holder, "__globals__", None))
 
-    def loans(self) -> list[Loan]:
-        """Return all that a traced call is to find."""
+    def loans(self, tape: Tape, args: tuple[Any, ...]) -> tuple[list[Loan], tuple[Any, ...]]:
+        """Return all that a traced call is to find, and its extra arguments."""
+        tape.fills, shadows = self.fills, dict[int, Shadow]()
         lent = [loan for names in self._namespaces.values() for loan in loans_to(names)]
-        return lent + list(self._calls.values())
+        lent += self._calls.values()
+        lent += loans_within_modules(self._namespaces) if self._local_imports else ()
+        if self._arrays is None or is_shared(self._namespaces):
+            return lent, args
 
-    def learn(self, tape: Tape) -> bool:
-        """Take note of a tape's escapes; tell whether another call could get further."""
-        before = len(self._namespaces), len(self._calls), self.fills
-        self.fills |= bool(tape.left)
-        for user, _, entry in tape.escapes.values():
-            if user is not None and entry is None:
+        def shadow(item: Any) -> Any:
+            if can_shadow(item) and id(item) not in shadows:
+                shadows[id(item)] = Shadow(tape, item)
+            return shadows.get(id(item), item)
+
+        places = (place for place in self._arrays.values() if can_shadow(place.held()))
+        return lent + [Loan(p, shadow(p.held())) for p in places], tuple(map(shadow, args))
+
+    def learn(self, tape: Tape) -> None:
+        """Take note of a tape's escapes."""
+        before = self._extent()
+        for user, _, entry, callers in tape.escapes.values():
+            if user is None:
+                continue
+            self._local_imports |= any(
+                item is np or item is math for item in user.f_locals.values()
+            )
+            if entry is not None:
+                for place, function in _holders(user, entry):
+                    stand_in = _as_node(function, _named(entry, place.name))
+                    self._calls.setdefault(place.key, Loan(place, stand_in))
+            elif id(user.f_globals) not in self._namespaces:
                 self._add(user.f_globals)
-            elif user is not None and entry is not None:
-                for owner, name, function in _holders(user, entry):
-                    stand_in = _as_node(function, f"{package_of(entry)}'s {name}")
-                    self._calls.setdefault((id(owner), name), Loan(owner, name, stand_in))
-        return before != (len(self._namespaces), len(self._calls), self.fills)
+                self.fills = True
+            elif tape.left and tape.fills:
+                places = places_seen_by(self._function, [*callers, user])
+                self._arrays = (self._arrays or {}) | {place.key: place for place in places}
+            elif tape.left:
+                self.fills = True
+        self.has_learnt = before != self._extent()
+
+    def _extent(self) -> tuple[Any, ...]:
+        arrays = None if self._arrays is None else len(self._arrays)
+        return len(self._namespaces), len(self._calls), self.fills, self._local_imports, arrays
 
     def _add(self, namespace: dict[str, Any] | None) -> None:
         if namespace and str(namespace.get("__name__")).partition(".")[0] not in LIBRARIES:
@@ -54,11 +94,18 @@ def called_at(where: Site) -> str:
     """Name the library function at a site as the user wrote it, or return nothing."""
     if where.user is None or where.entry is None:
         return ""
-    names = (name for _, name, _ in _holders(where.user, where.entry))
-    return f"{package_of(where.entry)}'s {next(names, where.entry.f_code.co_name)}"
+    names = (place.name for place, _ in _holders(where.user, where.entry))
+    return _named(where.entry, next(names, where.entry.f_code.co_name))
 
 
-def _holders(user: FrameType, entry: FrameType) -> Iterator[tuple[Any, str, Any]]:
+def _named(entry: FrameType, name: str) -> str:
+    """Name a library function; a constructor, an operator or a callable object by its class."""
+    if name.startswith("__") and "self" in entry.f_locals:
+        name = type(entry.f_locals["self"]).__name__
+    return f"{package_of(entry)}'s {name}"
+
+
+def _holders(user: FrameType, entry: FrameType) -> Iterator[tuple[Place, Any]]:
     """Yield each class or namespace through which the user's code may have reached a function."""
     code, names = entry.f_code, user.f_code.co_names
     arguments = inspect.getargvalues(entry)
@@ -74,7 +121,7 @@ def _holders(user: FrameType, entry: FrameType) -> Iterator[tuple[Any, str, Any]
         space = owner if isinstance(owner, dict) else vars(owner)
         for name in dict.fromkeys((*names, code.co_name, "__call__")):
             if type(item := space.get(name)) is FunctionType and item.__code__ is code:
-                yield owner, name, item
+                yield Place(owner, name), item
 
 
 def _as_node(function: Any, name: str) -> Any:

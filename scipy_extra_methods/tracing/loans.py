@@ -2,33 +2,51 @@
 
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from types import CellType
 from typing import Any, NamedTuple
 
 ABSENT = object()  # the value of a name that its owner does not have, such as a builtin's
 
 
-class Loan(NamedTuple):
-    """A stand-in for one name of a module's namespace or of a class."""
+class Place(NamedTuple):
+    """A name in a namespace or a class, or the cell of a closure."""
 
-    owner: dict[str, Any] | type
+    owner: dict[str, Any] | type | CellType
     name: str
-    stand_in: Any
+
+    @property
+    def key(self) -> tuple[int, str]:
+        """What tells it from other places."""
+        return id(self.owner), self.name
 
     def held(self) -> Any:
-        """Return what the name is bound to now."""
+        """Return what is bound there now."""
+        if isinstance(self.owner, CellType):
+            with suppress(ValueError):
+                return self.owner.cell_contents
+            return ABSENT
         names = self.owner if isinstance(self.owner, dict) else vars(self.owner)
         return names.get(self.name, ABSENT)
 
     def bind(self, value: Any) -> None:
-        """Bind the name."""
-        if not isinstance(self.owner, dict):
+        """Bind a value there."""
+        if isinstance(self.owner, CellType):
+            self.owner.cell_contents = value
+        elif not isinstance(self.owner, dict):
             setattr(self.owner, self.name, value)
         elif value is ABSENT:
             del self.owner[self.name]
         else:
             self.owner[self.name] = value
+
+
+class Loan(NamedTuple):
+    """A stand-in for what a place holds."""
+
+    place: Place
+    stand_in: Any
 
 
 @dataclass
@@ -49,11 +67,11 @@ def lent(loans: Iterable[Loan]) -> Iterator[None]:
     try:
         with _lock:
             for loan in loans:
-                if (key := (id(loan.owner), loan.name)) not in _accounts:
-                    _accounts[key] = _Account(loan, loan.held())
+                if (key := loan.place.key) not in _accounts:
+                    _accounts[key] = _Account(loan, loan.place.held())
                 _accounts[key].borrowers += 1
                 taken.append(key)
-                loan.bind(_accounts[key].loan.stand_in)
+                loan.place.bind(_accounts[key].loan.stand_in)
         yield
     finally:
         with _lock:
@@ -62,5 +80,5 @@ def lent(loans: Iterable[Loan]) -> Iterator[None]:
                 account.borrowers -= 1
                 if not account.borrowers:
                     del _accounts[key]
-                    if account.loan.held() is account.loan.stand_in:
-                        account.loan.bind(account.original)
+                    if account.loan.place.held() is account.loan.stand_in:
+                        account.loan.place.bind(account.original)

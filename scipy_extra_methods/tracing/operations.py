@@ -1,4 +1,4 @@
-"""The smooth elementwise operations, with their first and second derivatives.
+"""The elementwise operations, with their first and second derivatives.
 
 Each derivative takes the arguments and then the value v. For two arguments a and b the first
 derivatives are in (a, b), and the second in (aa, ab, bb), with None for one that is always zero.
@@ -105,6 +105,7 @@ _UNARY: dict[Any, tuple[Derivative, Derivative]] = {
     special.j1: (lambda a, v: special.jvp(1, a), lambda a, v: special.jvp(1, a, 2)),
 }
 _BINARY = (
+    Operation(np.maximum, (lambda a, b, v: a >= b, lambda a, b, v: a < b), (None, None, None)),
     Operation(np.multiply, (lambda a, b, v: b, lambda a, b, v: a), (None, lambda *_: 1.0, None)),
     Operation(
         np.divide,
@@ -155,3 +156,4 @@ OPERATIONS = dict(
     enumerate([*_BINARY, *(Operation(u, (f,), (s,)) for u, (f, s) in _UNARY.items())], start=2)
 )
 KINDS = {operation.ufunc: kind for kind, operation in OPERATIONS.items()}
+MAXIMUM = KINDS[np.maximum]

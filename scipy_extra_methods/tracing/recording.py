@@ -22,10 +22,9 @@ def record(
 ) -> Indices | None:
     """Write a call onto a tape; return the outputs' nodes, or None with the reason in `hidden`."""
     references, outputs, lender = sys.getrefcount(tape), None, lender or Lender(function.fun)
-    tape.inputs, tape.fills = tape.constants(x), lender.fills
+    tape.inputs = tape.constants(x)
     try:
-        with lent(lender.loans()), tracing(tape):
-            outputs = _outputs(function, tape)
+        outputs = _outputs(function, tape, lender)
     except Declared as error:
         raise error.args[0] from None
     except (Exception, SystemExit) as error:  # the tracing is to blame, or a piece is undefined
@@ -40,20 +39,21 @@ def record(
     return outputs
 
 
-def _outputs(function: Function, tape: Tape) -> Indices:
+def _outputs(function: Function, tape: Tape, lender: Lender) -> Indices:
     x = TracedArray(tape, np.array(tape.inputs[:, None] if function.vectorized else tape.inputs))
-    with np.errstate(all="ignore"):
-        return np.ravel(nodes_of(tape, function.fun(x, *function.args)))
+    loans, args = lender.loans(tape, function.args)
+    with lent(loans), tracing(tape), np.errstate(all="ignore"):
+        return np.ravel(nodes_of(tape, function.fun(x, *args)))
 
 
 def _close(tape: Tape, lender: Lender) -> None:
     """Learn from the escapes, and let go of their frames, which hold traced values."""
-    tape.may_improve = lender.learn(tape)
-    first = next((s for s in tape.escapes.values() if tape.hidden.endswith(f" at {s}")), None)
-    if first and (name := called_at(first)):
-        tape.hidden = f"{name} at {first}"
-    tape.escapes.clear()
-    tape.mirrors.clear()
+    lender.learn(tape)
+    for kind, obstacle in tape.obstacles.items():
+        if name := called_at(obstacle.where):
+            setattr(tape, kind, str(obstacle._replace(operation=name)))
+    for held in (tape.escapes, tape.obstacles, tape.mirrors):
+        held.clear()
 
 
 def as_data(text: str) -> Array:

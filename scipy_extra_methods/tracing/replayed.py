@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, norm_inf
-from .external import CALL_STEP
 from .tape import CallOut
+
+CALL_STEP = 1e-5  # relative
 
 
 class Replayed:

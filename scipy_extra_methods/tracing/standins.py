@@ -1,20 +1,32 @@
-"""Versions of `float`, `math` and NumPy's constructors that accept traced values.
+"""Versions of `float`, `max`, `min`, `math` and NumPy's constructors that accept traced values.
 
 Given none, and in any thread that is not being traced, each acts as its original.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Container, Iterator
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .loans import Loan
+from .kinks import larger, smaller
+from .loans import Loan, Place
 from .tape import ZERO, Tape, current
-from .traced import Traced, TracedArray, TracedValue, is_traced, lifted, nodes_of, on, plain
+from .traced import (
+    NUMBERS,
+    Traced,
+    TracedArray,
+    TracedValue,
+    is_traced,
+    lifted,
+    nodes_of,
+    on,
+    plain,
+)
 
 ALIKE = "exp expm1 exp2 log2 log10 log1p sqrt cbrt sin cos tan sinh cosh tanh fabs radians degrees"
 INVERTED = "sin cos tan tan2 sinh cosh tanh"
@@ -30,7 +42,11 @@ OF_MATH: dict[str, Callable[..., Any]] = {
     "fsum": sum,
 }
 CONVERTERS = ("array", "asarray", "asanyarray", "ascontiguousarray", "copy")
-MAKERS = "zeros empty ones full eye identity diag zeros_like empty_like ones_like full_like"
+REDUCTIONS = "max amax min amin sum mean prod"
+MAKERS = (
+    "zeros empty ones full eye identity diag zeros_like empty_like ones_like full_like "
+    "repeat concatenate hstack vstack append"
+)
 
 
 def _scalar_type(original: Any) -> Any:
@@ -71,6 +87,23 @@ def _of_math(original: Any, rule: Callable[..., Any]) -> Any:
     return functools.wraps(original)(stand_in)
 
 
+def _extreme(original: Any, rule: Callable[..., Any], pair: Callable[..., Any]) -> Any:
+    """Return a `max` or `min` that makes one kink, where the original would compare in turn."""
+
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        if not ((tape := current()) and args) or kwargs:
+            return original(*args, **kwargs)
+        items = list(args[0] if len(args) == 1 else args)
+        scalars = all(type(item) is Traced or type(item) in NUMBERS for item in items)
+        # Which entry wins beside a NaN depends on their order.
+        ours = scalars and {item.tape for item in items if type(item) is Traced} == {tape}
+        if ours and not any(map(math.isnan, plain(items))):
+            return pair(*items) if len(items) == 2 else rule(lifted(tape, items))
+        return original(items)
+
+    return functools.wraps(original)(stand_in)
+
+
 def _of_numpy(original: Any) -> Any:
     """Return a constructor that keeps traced values, and if need be makes arrays to hold them."""
     name = original.__name__
@@ -91,6 +124,25 @@ def _of_numpy(original: Any) -> Any:
         return TracedArray(tape, np.full(made.shape, ZERO) if blank else tape.constants(made))
 
     return functools.wraps(original)(stand_in)
+
+
+def _of_lists(original: Any) -> Any:
+    """Return a reduction that takes a list of traced arrays as one, and not as many objects."""
+
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        if (tape := current()) and args and isinstance(args[0], list | tuple):
+            args = lifted(tape, args[0]), *args[1:]
+        return original(*args, **kwargs)
+
+    return functools.wraps(original)(stand_in)
+
+
+def _with_reduce(ufunc: Any) -> Any:
+    """Return a ufunc whose `reduce` does the same."""
+    stand_in: Any = functools.partial(ufunc)
+    vars(stand_in).update({name: getattr(ufunc, name) for name in dir(ufunc) if name[0] != "_"})
+    stand_in.__name__, stand_in.reduce = ufunc.__name__, _of_lists(ufunc.reduce)
+    return stand_in
 
 
 def _converted(tape: Tape, original: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -119,20 +171,46 @@ def _paired(original: ModuleType, stand_ins: dict[str, Any]) -> dict[int, Any]:
     return {id(key): new for old, new in pairs for key in (old, new)}
 
 
-FLOAT = _scalar_type(float)
+BUILTINS = {
+    "float": _scalar_type(float),
+    "max": _extreme(max, np.max, larger),
+    "min": _extreme(min, np.min, smaller),
+}
 STAND_INS = _paired(
     math, {k: _of_math(getattr(math, k), rule) for k, rule in OF_MATH.items() if hasattr(math, k)}
 ) | _paired(
     np,
     {name: _of_numpy(getattr(np, name)) for name in (*CONVERTERS, *MAKERS.split())}
+    | {name: _of_lists(getattr(np, name)) for name in REDUCTIONS.split()}
+    | {name: _with_reduce(getattr(np, name)) for name in ("maximum", "minimum")}
     | {"float64": _scalar_type(np.float64)},
 )
 
 
 def loans_to(namespace: dict[str, Any]) -> Iterator[Loan]:
     """Yield the stand-ins for whatever a module has imported, under any name."""
-    if namespace.get("float", FLOAT) is FLOAT:
-        yield Loan(namespace, "float", FLOAT)
+    for name, stand_in in BUILTINS.items():
+        if namespace.get(name, stand_in) is stand_in:
+            yield Loan(Place(namespace, name), stand_in)
     for name, item in list(namespace.items()):
         if id(item) in STAND_INS:
-            yield Loan(namespace, name, STAND_INS[id(item)])
+            yield Loan(Place(namespace, name), STAND_INS[id(item)])
+
+
+def loans_within_modules(namespaces: Container[int]) -> Iterator[Loan]:
+    """Yield stand-ins for the members of NumPy and `math`, for code that imports those locally.
+
+    They serve only the code of some namespaces, since every module now finds them.
+    """
+
+    def selective(original: Any) -> Any:
+        def stand_in(*args: Any, **kwargs: Any) -> Any:
+            served = id(sys._getframe(1).f_globals) in namespaces
+            return (STAND_INS[id(original)] if served else original)(*args, **kwargs)
+
+        return functools.wraps(original)(stand_in)
+
+    for module, names in ((math, OF_MATH), (np, (*CONVERTERS, *MAKERS.split()))):
+        for name in names:
+            if id(member := getattr(module, name, None)) in STAND_INS:
+                yield Loan(Place(vars(module), name), selective(member))

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from .callers import Site, caller, site
+from .obstacles import Obstacle
 
 ZERO, ONE = 0, 1  # the first two nodes
 CONSTANT, LINEAR, CALL = 0, 1, 127  # kinds of node; the others are in `operations.OPERATIONS`
@@ -62,7 +63,7 @@ class Maxima:
 class Tape:
     """One call. With `choices` it follows those of an earlier call, whatever the values say."""
 
-    follows_kinks: bool = False  # it records `maxima`; else a kink is only guarded
+    follows_kinks: bool = False  # it records `maxima`; else each is an operation like any other
     choices: list[Indices] | None = None
     anchors: dict[Any, Any] = field(default_factory=dict)  # declared terms' values and Jacobians
     exact: bool = False  # declared terms are called, though they have Jacobians
@@ -79,20 +80,19 @@ class Tape:
         self.maxima: list[Maxima] = []
         self.calls: list[CallOut] = []
         self.thread: int | None = threading.get_ident()  # that may write; None once it is closed
-        self.fills = self.may_improve = False  # see `Lender`
+        self.fills = False  # new arrays of plain numbers are traced, for the function to fill
         self.escapes: dict[Any, Site] = {}  # where values have left, for each piece of code
         # Plain arrays that were updated in place, by the identity of the nodes that mirror them.
         self.mirrors: dict[int, tuple[Array, Indices]] = {}
         self.comparisons = self.terms = 0  # the latter are declared ones with Jacobians
         self.kinked = self.branched = self.tied = self.gave_objects = False
         self.in_library = 0  # comparisons are made by a NumPy function, and so are no kinks
-        # Values that were stored into plain arrays, by which their nodes are known again.
-        self.stored: dict[float, int] = {}
-        # Each of these names the first operation of its kind, and the line that it is on.
-        self.hidden = ""  # a value has left the tape
-        self.left = ""  # the same, though it may have come back
+        # The first operation of each of three kinds, while the frames of its site are held.
+        self.obstacles: dict[str, Obstacle] = {}
+        self.hidden = ""  # it makes the tape useless
+        self.left = ""  # it took a value off the tape, which matters only if the value is used
         self.rough = ""  # a guard stands for a kink or a jump that is not among the maxima
-        self.external = ""  # a function was applied whose derivatives are not known
+        self.external = False  # a function was applied whose slopes in x are not on the tape
 
     @property
     def is_live(self) -> bool:
@@ -100,13 +100,16 @@ class Tape:
         return self.thread == threading.get_ident()
 
     def note(self, kind: str, operation: str, where: Site | None = None) -> None:
-        """Set one of those four, unless it is set."""
-        if kind in ("hidden", "left") and self.thread is not None:
+        """Set one of those three, unless it is set."""
+        if kind != "rough" and self.thread is not None:
             key = kind if where else caller().f_code
             if key not in self.escapes:
                 where = self.escapes[key] = where or site()
         if not getattr(self, kind):
-            setattr(self, kind, f"{operation} at {where or site()}")
+            obstacle = Obstacle(operation, where or site())
+            setattr(self, kind, str(obstacle))
+            if self.thread is not None:
+                self.obstacles[kind] = obstacle
 
     def abandon(self, operation: str) -> None:
         """Close the tape. The call goes on with plain values, for an exception could harm it."""
@@ -119,19 +122,7 @@ class Tape:
 
     def constants(self, values: Any) -> Indices:
         """Return nodes for plain numbers."""
-        values = np.asarray(values, float)
-        nodes = self._made(values, CONSTANT)
-        for k, value in enumerate(values.ravel().tolist() if self.stored else ()):
-            nodes.flat[k] = self.stored.get(value, nodes.flat[k])
-        return nodes
-
-    def store(self, nodes: Any, operation: str) -> None:
-        """Note that values go into a plain array."""
-        self.note("hidden" if self.follows_kinks else "left", operation)
-        if not self.follows_kinks:
-            nodes = np.ravel(nodes)
-            nodes = nodes[self.is_moving(nodes)].tolist()
-            self.stored.update(zip(self.values[nodes].tolist(), nodes, strict=True))
+        return self._made(np.asarray(values, float), CONSTANT)
 
     def scalar(self, value: float, kind: int, a: int, u: float, b: int, v: float) -> int:
         """Add one node: ``u * a + v * b``, or an operation on a and b."""
@@ -159,6 +150,11 @@ class Tape:
         rows = np.arange(np.size(values)).repeat(len(terms))
         return self.block(values, kind, rows, columns.ravel(), weights.ravel())
 
+    def unexplained(self, values: Any) -> Indices:
+        """Add nodes that depend on x in a way that the tape does not show."""
+        self.external = True
+        return self._made(np.asarray(values), LINEAR)
+
     def guard(self, larger: Any, smaller: Any) -> None:
         """Note that the tape holds only while some nodes stay no smaller than others."""
         if type(larger) is not int or type(smaller) is not int:
@@ -182,6 +178,29 @@ class Tape:
         self.comparisons += maxima.compared
         if self.comparisons > MOST_COMPARISONS:
             raise Untraceable(f"more than {MOST_COMPARISONS} comparisons")
+
+    def edges(self) -> Block:
+        """Return all the edges in the order of their rows, without those of weight zero."""
+        table = np.array(self.scalars, float).reshape(-1, 5)
+        nodes = table[:, [0, 1, 3]].astype(int)
+        scalars = Block(nodes[:, 0].repeat(2), nodes[:, 1:].ravel(), table[:, [2, 4]].ravel())
+        rows, columns, weights = map(np.concatenate, zip(scalars, *self.blocks, strict=True))
+        kept = weights.nonzero()[0]
+        kept = kept[np.argsort(rows[kept], kind="stable")]
+        return Block(rows[kept], columns[kept], weights[kept])
+
+    def append(self, other: "Tape") -> Indices:
+        """Add the nodes of another tape of the same inputs; return their numbers here."""
+        shared, numbers = 2 + self.inputs.size, np.arange(other.size)
+        numbers[shared:] = self._made(other.values[shared : other.size], CONSTANT)
+        self.kinds[numbers[shared:]] = other.kinds[shared : other.size]
+        rows, columns, weights = other.edges()
+        self.blocks.append(Block(numbers[rows], numbers[columns], weights))
+        self.calls += (
+            call._replace(inputs=numbers[call.inputs], outputs=numbers[call.outputs])
+            for call in other.calls
+        )
+        return numbers
 
     def afford(self, entries: int) -> None:
         """Raise if the tape would grow too large."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, as_floats
-from .external import apply
+from .callouts import call_out
 from .traced import TracedValue, on
 
 
@@ -66,9 +66,7 @@ class _OfVector(Term):
             return float(self._reduce(self._values(as_floats(x, "x"), args)))
         tape = x.tape
         if self.jac is None or not (tape.follows_kinks and np.array_equal(x.nodes, tape.inputs)):
-            return self._reduce(
-                apply(tape, "a declared term", lambda at: self._values(at, args), x)
-            )
+            return self._reduce(_applied(lambda at: self._values(at, args), x))
         # Calls that keep the choices only ever need slopes, so the tangent plane serves them.
         tape.terms += 1
         if tape.terms not in tape.anchors:
@@ -78,7 +76,7 @@ class _OfVector(Term):
         moved = (
             self._values(x.value, args) if tape.exact else values + jacobian @ (x.value - anchor)
         )
-        return self._reduce(on(tape, tape.constants(moved)))
+        return self._reduce(on(tape, tape.unexplained(moved)))
 
     @property
     def has_jacobians(self) -> bool:
@@ -240,7 +238,7 @@ class Compose(Term):
         values = [term(x, *args) for term in self.terms]
         if not isinstance(x, TracedValue):
             return self._outer(x, *values)
-        return apply(x.tape, "a declared term", self._outer, x, *values)
+        return _applied(self._outer, x, *values)
 
     @property
     def has_jacobians(self) -> bool:
@@ -274,9 +272,11 @@ class _Arithmetic(Term):
             return item
         if isinstance(item, Term) or not isinstance(x, TracedValue):
             return item(x if isinstance(item, Term) else as_floats(x, "x"), *args)
-        return apply(
-            x.tape,
-            "a declared term",
+        return _applied(
             lambda at: as_floats(item(at.copy(), *args), "The values of a term")[()],
             x,
         )
+
+
+def _applied(function: Callable[..., Any], x: TracedValue, *others: Any) -> Any:
+    return call_out(x.tape, "a declared term", function, (x, *others), {})

@@ -13,15 +13,18 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin as Operators
 
 from ..arrays import Array, Indices
-from .callers import caller, instruction, module_of
+from .arguments import mapped
+from .callers import caller, module_of
+from .obstacles import TO_ARRAY, TO_FLOAT
 from .operations import KINDS
 from .tables import is_table, labelled
-from .tape import LINEAR, ONE, ZERO, Tape, Untraceable, current
+from .tape import CONSTANT, LINEAR, ONE, ZERO, Tape, Untraceable, current
 
 # Filled by `dispatch`: what a ufunc, and any other function of NumPy, does to traced arguments.
 HANDLERS: dict[str, Callable[..., Any]] = {}
 NUMBERS = frozenset((float, int, np.float64, np.int64))
 TIMES, OVER, SQUARE = KINDS[np.multiply], KINDS[np.divide], KINDS[np.square]
+REFLECTED = {np.add: "__radd__", np.subtract: "__rsub__", np.multiply: "__rmul__"}
 IN_PLACE = ("partition", "put", "resize", "itemset")
 
 
@@ -40,7 +43,7 @@ def _arithmetic(name: str, by_node: Any, by_number: Any) -> Callable[[Any, Any],
             return getattr(self.value, name)(other)
         if kind is Traced and by_node and other.tape is tape:
             made = by_node(self.value, other.value, self.nodes, other.nodes)
-        elif kind in NUMBERS and other not in tape.stored:
+        elif kind in NUMBERS:
             made = by_number(self.value, other, self.nodes)
         return general(self, other) if made is None else Traced(tape, tape.scalar(*made), made[0])
 
@@ -66,14 +69,18 @@ class TracedValue(Operators):
 
     def _followed(self, plainly: tuple[Any, ...], handler: str, *arguments: Any) -> Any:
         """Trace an operation; where that cannot be done, give its plain result."""
-        if self.tape.thread is not None and not self.tape.is_live:
-            self.tape.abandon("a second thread")
+        self._keep_to_one_thread()
         if tape := (self.tape if self.tape.is_live else current()):
             try:
-                return HANDLERS[handler](tape, *arguments)
+                result = HANDLERS[handler](tape, *arguments)
+                return _as_matrix(result) if np.matrix in map(type, plainly[1]) else result
             except Untraceable as error:
                 tape.abandon(str(error))
         return _on_values(*plainly)
+
+    def _keep_to_one_thread(self) -> None:
+        if self.tape.thread is not None and not self.tape.is_live:
+            self.tape.abandon("a second thread")
 
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "ndim", "size"):
@@ -104,19 +111,20 @@ class TracedValue(Operators):
         return lambda *args, **kwargs: function(self, *args, **kwargs)
 
     def __float__(self) -> float:
-        if instruction(caller()).startswith("STORE_"):
-            self.tape.store(self.nodes, "assignment into a plain array")
-        elif self.tape.is_moving(self.nodes):
-            self.tape.note("hidden", "conversion to float")
+        self._escapes("left", TO_FLOAT)
         return float(self.value.item())
 
     def __int__(self) -> int:
-        self.tape.note("hidden", "int()")
+        self._escapes("hidden", "int()")
         return int(self.value.item())
 
     def __round__(self, digits: int | None = None) -> Any:
-        self.tape.note("hidden", "round()")
+        self._escapes("hidden", "round()")
         return round(self.value, digits)
+
+    def _escapes(self, kind: str, operation: str) -> None:
+        if np.any(self.tape.is_moving(self.nodes)):
+            self.tape.note(kind, operation)
 
     def __bool__(self) -> bool:
         return bool(self != 0)
@@ -141,7 +149,7 @@ class TracedValue(Operators):
         """Convert, as for an array."""
         if np.dtype(dtype) == float:
             return self.__copy__()
-        self.tape.note("hidden", f"conversion to {np.dtype(dtype)}")
+        self._escapes("hidden", f"conversion to {np.dtype(dtype)}")
         return self.value.astype(dtype, *args, **kwargs)
 
     def item(self, *index: Any) -> Any:
@@ -160,6 +168,13 @@ class Traced(TracedValue):
 
     def __neg__(self) -> Any:
         return self * -1.0
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """Take the short way if a NumPy scalar on the left has passed on its arithmetic."""
+        short = method == "__call__" and not kwargs and type(inputs[0]) in NUMBERS
+        if short and ufunc in REFLECTED and self.tape.is_live:
+            return getattr(self, REFLECTED[ufunc])(inputs[0])
+        return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
 
     __add__ = __iadd__ = __radd__ = _arithmetic(
         "__add__",
@@ -194,7 +209,7 @@ class TracedArray(TracedValue):
     """An array."""
 
     dtype = np.dtype(float)
-    original: Array | None = None  # the plain array that ``plain += traced`` made this one of
+    original: Array | None = None  # the plain array that this one stands for
 
     def __init__(self, tape: Tape, nodes: Indices) -> None:
         self.tape, self.nodes = tape, nodes
@@ -221,28 +236,26 @@ class TracedArray(TracedValue):
             changed = mirror[1] != before
             mirror[0][changed] = tape.values[mirror[1][changed]]
 
+    def follow(self, original: Array) -> None:
+        """Stand for a plain array, which gets the values of every later write."""
+        self.original, self.tape.mirrors[id(self.nodes)] = original, (original, self.nodes)
+
     def mirror(self) -> tuple[Array, Indices] | None:
         """Return the plain array that must follow every write to this one, and all its nodes."""
         return self.tape.mirrors.get(id(self.nodes if self.nodes.base is None else self.nodes.base))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        frame, tape = caller(), self.tape
-        module = module_of(frame)
+        module, tape = module_of(caller()), self.tape
         if module.startswith("scipy.sparse") and "linalg" not in module and dtype is None:
             return np.empty((), object)  # then a sparse product leaves the work to `__rmatmul__`
-        if not (tape.is_live or tape.thread is None):
-            tape.abandon("a second thread")
+        self._keep_to_one_thread()
         if not (tape.is_live and (tape.is_moving(self.nodes).any() or not tape.fills)):
-            return np.asarray(self.value, dtype)
-        if module.partition(".")[0] == "scipy":
-            tape.note("hidden", "conversion to a plain array")
-        elif instruction(frame).startswith("STORE_") and dtype != np.dtype(object):
-            tape.store(self.nodes, "assignment into a plain array")
-        elif tape.objects and (dtype is None or np.dtype(dtype) == object):
+            return np.asarray(self.value if self.original is None else self.original, dtype)
+        of_objects = dtype is None or np.dtype(dtype) == object
+        if tape.objects and of_objects and module.partition(".")[0] != "scipy":
             tape.gave_objects = True
             return self.as_objects()
-        else:
-            tape.note("hidden", "conversion to a plain array")
+        tape.note("left", TO_ARRAY)
         return np.asarray(self.value, dtype)
 
     def as_objects(self) -> Any:
@@ -271,6 +284,8 @@ def on(tape: Tape, nodes: Any) -> Any:
 
 def nodes_of(tape: Tape, item: Any) -> Any:
     """Return the nodes of anything that NumPy would take for an array of numbers."""
+    if type(item) in NUMBERS:
+        return tape.scalar(item, CONSTANT, ZERO, 0.0, ZERO, 0.0)
     if isinstance(item, TracedValue):
         if item.tape is tape:
             return item.nodes
@@ -278,7 +293,7 @@ def nodes_of(tape: Tape, item: Any) -> Any:
         item = item.value
     item = item.to_numpy() if is_table(item) else item
     if isinstance(item, np.ndarray) and item.dtype == object:
-        return np.reshape(nodes_of(tape, item.ravel().tolist()), item.shape)
+        return np.reshape(nodes_of(tape, list(item.flat)), item.shape)
     if isinstance(item, list | tuple) and is_traced(item):
         return np.array(
             [p.nodes if type(p) is Traced and p.tape is tape else nodes_of(tape, p) for p in item]
@@ -301,15 +316,15 @@ def is_traced(item: Any) -> bool:
 
 
 def lifted(tape: Tape, item: Any) -> Any:
-    """Return an item as one traced value, if it holds any, or any value that was stored."""
+    """Return an item as one traced value, if it holds any."""
     if isinstance(item, TracedValue) and item.tape is tape:
         return item
-    known = (
-        tape.stored and isinstance(item, float | np.ndarray) and np.result_type(item) == np.float64
-    )
-    if is_traced(item) or (known and not tape.stored.keys().isdisjoint(np.ravel(item).tolist())):
-        return on(tape, nodes_of(tape, item))
-    return item
+    return on(tape, nodes_of(tape, item)) if is_traced(item) else item
+
+
+def wide(item: Any) -> Any:
+    """Return plain data as float64, as NumPy would make it beside a traced value."""
+    return item if isinstance(item, TracedValue) else np.asarray(item, float)[()]
 
 
 def plain(item: Any) -> Any:
@@ -323,22 +338,30 @@ def plain(item: Any) -> Any:
     return item.value if isinstance(item, TracedValue) else item
 
 
+def _as_matrix(result: Any) -> Any:
+    """Return what was computed from a `numpy.matrix` as one, which holds traced scalars."""
+    if isinstance(result, TracedArray) and result.nodes.ndim == 2:
+        return result.as_objects().view(np.matrix)
+    return result
+
+
 def _on_values(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Call a function on plain values, and pass on what it writes into them."""
     arrays = list[tuple[TracedArray, Array]]()
 
     def value_of(item: Any) -> Any:
-        if type(item) in (list, tuple):
-            return type(item)(map(value_of, item))
-        if isinstance(item, TracedArray):
-            arrays.append((item, item.value))
-            return arrays[-1][1]
-        return plain(item)
+        if not isinstance(item, TracedArray):
+            return item if isinstance(item, list | tuple | dict) else plain(item)
+        if item.original is not None and not item.tape.is_live:
+            return item.original
+        arrays.append((item, item.value))
+        return arrays[-1][1]
 
     kwargs = {key: item for key, item in kwargs.items() if key != "like"}
     if type(kwargs.get("out", (None,))) is tuple and type(kwargs.get("out", (None,))[0]) is Traced:
         del kwargs["out"]  # ``scalar += ...`` makes a new scalar
-    result = function(*value_of(args), **{key: value_of(item) for key, item in kwargs.items()})
+    args, kwargs = mapped((args, kwargs), value_of)
+    result = function(*args, **kwargs)
     written = [pair for pair in arrays if not np.array_equal(pair[0].value, pair[1], True)]
     for item, value in written:
         item[...] = value

@@ -38,7 +38,7 @@ def options(tmp_path):
     return {"journal": tmp_path / "run.jsonl"}
 
 
-@pytest.mark.parametrize("paid", [3, 11])
+@pytest.mark.parametrize("paid", [3, 8])
 def test_a_broken_run_resumes_and_ends_where_an_unbroken_one_does(method, options, paid):
     whole = minimize(method=method, **disc())
     with pytest.raises(KeyboardInterrupt):

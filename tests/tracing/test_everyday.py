@@ -1,7 +1,9 @@
 """Ordinary Python is traced: conversions, filled arrays, tables and library calls."""
 
+import array
 import math
 import types
+from concurrent.futures import ThreadPoolExecutor
 from math import exp as imported_exp
 
 import numpy as np
@@ -11,15 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, linalg, optimize, special, stats
 from scipy.optimize import minimize
 
-from scipy_extra_methods import auto
+from scipy_extra_methods import auto, quasidifferentiable
 from scipy_extra_methods.matrices import dense
-from scipy_extra_methods.problem.model import Function
 from scipy_extra_methods.tracing.chain import ChainRule
-from scipy_extra_methods.tracing.graph import Graph
-from scipy_extra_methods.tracing.lender import Lender
-from scipy_extra_methods.tracing.recording import record
+from scipy_extra_methods.tracing.shadows import Shadow
 from scipy_extra_methods.tracing.tape import Tape
-from tests.tracing.test_tape import differenced
+from tests.tracing.test_tape import differenced, graph_of
 
 X = np.array([0.7, 1.3, 0.4])
 GRID = np.linspace(0.1, 2, 12)
@@ -43,6 +42,48 @@ def in_a_column(x):
     return np.log(table["d"]).mean() + (table["d"] / table["c"]).std()
 
 
+def into_a_copy(x):
+    whole = GRID.copy()
+    whole[[1, 4, 7]] = x
+    return float(whole @ np.outer(GRID, GRID) @ whole)
+
+
+def into_a_product(x):
+    whole = 2 * np.sqrt(GRID)
+    whole[2] = x[0] * x[1]
+    return np.exp(whole)
+
+
+def with_local_imports(x):
+    import math
+
+    import numpy
+
+    pair = numpy.zeros(2)
+    pair[0], pair[1] = math.sin(x[0]), x[1] * x[2]
+    return pair @ pair
+
+
+def with_a_buffer():
+    levels = np.ones(5)
+
+    def recursion(x):
+        for t in range(1, 5):
+            levels[t] = x[0] + x[1] * levels[t - 1]
+        return np.log(levels).sum()
+
+    return recursion
+
+
+class Frame:
+    def __init__(self):
+        self.parts = {"stiffness": np.eye(3)}
+
+    def sag(self, x):
+        self.parts["stiffness"][[0, 1, 2], [0, 1, 2]] = 1 + x**2
+        return np.linalg.solve(self.parts["stiffness"], X)
+
+
 class Tank:
     def rate(self, _, level):
         return [-self.leak * math.sqrt(level[0]), level[0] - level[1]]
@@ -59,6 +100,14 @@ EXACT = {
     "imported by name": lambda x: imported_exp(x[1]),
     "another module": lambda x: helpers.wave(x[0] * x[2]),
     "filled arrays": filled,
+    "a filled copy": into_a_copy,
+    "a filled product": into_a_product,
+    "local imports": with_local_imports,
+    "a buffer in a closure": with_a_buffer(),
+    "a buffer in an object": Frame().sag,
+    "max and min": lambda x: max(x[0], 1, x[2]) * min(v * v for v in x) + max(x, key=abs),
+    "a list of arrays": lambda x: np.maximum.reduce([x, 1 / x]) + np.min([x, x**2], axis=0),
+    "a matrix": lambda x: sum(np.square(np.matrix(x).T / x[0]))[0, 0],
     "a list into special": lambda x: special.erf(np.array([x[0], 1.0, x[2]])),
     "interp": lambda x: np.interp(x, GRID, GRID**2) + np.interp(GRID[3:6], [0, 1, 2], x),
     "logsumexp": lambda x: special.logsumexp(np.outer(GRID, x), axis=1) + special.softmax(x)[0],
@@ -84,20 +133,11 @@ CALLED = {
 }
 
 
-def graph_of(function):
-    lender = Lender(function)
-    for _ in range(4):
-        outputs = record(Function("f", function), X, tape := Tape(), lender)
-        if not tape.may_improve:
-            break
-    assert tape.hidden + tape.external + tape.left == ""
-    return Graph(tape, tape.inputs, outputs)
-
-
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
 @pytest.mark.parametrize("name", EXACT | CALLED)
 def test_the_tape_has_the_values_and_slopes_of_the_function(name):
     function, x = (EXACT | CALLED)[name], X + 1e-3
-    graph, flat = graph_of(function), lambda x: np.ravel(function(x)).astype(float)
+    graph, flat = graph_of(function, X), lambda x: np.ravel(function(x)).astype(float)
     assert bool(graph.calls) == (name in CALLED)
     assert_allclose(graph.evaluate(x), flat(x), 1e-10)
     slopes = dense(ChainRule(graph).jacobian(graph.partials()))
@@ -131,3 +171,65 @@ def test_a_cache_that_the_functions_share_is_traced():
     result = minimize(lambda x: model(x)["cost"], X + 1, method=auto, constraints=row)
     assert set(result.derivatives.values()) == {"traced"}
     assert result.fun == pytest.approx(3)
+
+
+def test_a_buffer_among_the_arguments_stays_itself_and_is_traced():
+    def misfit(x, levels):
+        for t in range(1, 5):
+            levels[t] = x[0] + x[1] * levels[t - 1]
+        return np.sum((levels - np.arange(1, 6)) ** 2)
+
+    levels = np.ones(5)
+    tail = levels[3:]
+    result = minimize(misfit, [0.5, 0.5], (levels,), auto)
+    assert (result.success, result.derivatives) == (True, {"fun": "traced"})
+    assert_allclose(tail, [4, 5], atol=1e-6)
+
+
+def test_a_value_that_is_only_logged_does_not_stop_the_trace():
+    lines = []
+    fun = lambda x: lines.append("%f" % x[0]) or (x[0] - 2) ** 2  # noqa: UP031
+    assert minimize(fun, [0.0], method=auto).derivatives == {"fun": "traced"}
+
+
+def test_a_hidden_term_of_second_order_is_found_at_a_stationary_start():
+    hidden = lambda x: np.prod(array.array("d", x))
+    result = minimize(lambda x: 1 + x @ x - 3 * hidden(x), [0, 0], method=auto, bounds=[(-1, 1)])
+    assert result.structure == {"fun": "opaque"}
+    assert result.fun == pytest.approx(0, abs=1e-8)
+
+
+def test_the_method_for_kinks_follows_filled_arrays_and_library_calls():
+    def worst(x):
+        misses = GRID.copy()
+        misses[:] = stats.norm.cdf(x[0] + x[1] * GRID) - stats.norm.cdf(2 * GRID - 1)
+        return helpers.wave(np.abs(misses).max())
+
+    result = minimize(worst, [0.0, 1.0], method=quasidifferentiable)
+    assert (result.success, result.structure) == (True, {"fun": "kinked"})
+    assert_allclose(result.x, [-1, 2], atol=1e-6)
+
+
+def test_a_shadow_acts_as_its_array_in_another_thread():
+    tape, held = Tape(), np.arange(3.0)
+    shadow = Shadow(tape, held)
+
+    def use():
+        whole = shadow.copy()
+        whole[0], shadow[2] = 7, 5
+        return whole, shadow[1:] * 2, shadow @ shadow
+
+    with ThreadPoolExecutor(1) as pool:
+        whole, doubled, square = pool.submit(use).result()
+    assert type(whole) is type(doubled) is np.ndarray
+    assert (whole.tolist(), doubled.tolist(), square) == ([7, 1, 2], [2, 10], 26)
+    assert held.tolist() == [0, 1, 5]
+
+
+def test_a_long_tape_whose_branches_keep_turning_is_dropped():
+    data = np.random.default_rng(0).normal(3, 2, 3000).tolist()
+    misses = lambda x: (y - x[0] for y in data)
+    huber = lambda x: sum(r * r / 2 if r * r < 1 else (r * r) ** 0.5 - 0.5 for r in misses(x))
+    result = minimize(huber, [0.0], method=auto)
+    assert "its branches turn so often" in result.message
+    assert (result.success, result.fun) == (True, pytest.approx(minimize(huber, [0.0]).fun))

@@ -11,6 +11,7 @@ from scipy_extra_methods.matrices import dense
 from scipy_extra_methods.problem.model import Function
 from scipy_extra_methods.tracing import chain, sweeps
 from scipy_extra_methods.tracing.graph import Graph
+from scipy_extra_methods.tracing.lender import MOST_ATTEMPTS, Lender
 from scipy_extra_methods.tracing.operations import OPERATIONS
 from scipy_extra_methods.tracing.recording import record
 from scipy_extra_methods.tracing.tape import Tape
@@ -99,13 +100,20 @@ def differenced(function, x, step=1e-4):
     return np.transpose([(8 * change(d) - change(2 * d)) / (12 * step) for d in moves])
 
 
+def graph_of(function, x, args=()):
+    lender = Lender(function)
+    for _ in range(MOST_ATTEMPTS):
+        outputs = record(Function("f", function, args=args), x, tape := Tape(), lender)
+        if not lender.has_learnt:
+            break
+    assert tape.hidden + tape.left == ""
+    return Graph(tape, tape.inputs, outputs)
+
+
 def check(function, x):
     """Trace at x, replay nearby, and compare values, the Jacobian and a Hessian there."""
-    tape = Tape()
-    outputs = record(Function("f", function), x, tape)
-    assert tape.hidden + tape.external == ""
-    graph, x = Graph(tape, tape.inputs, outputs), x + 1e-6
-    rule, weights = chain.ChainRule(graph), np.cos(np.arange(outputs.size))
+    graph, x = graph_of(function, x), x + 1e-6
+    rule, weights = chain.ChainRule(graph), np.cos(np.arange(graph.outputs.size))
 
     def jacobian(y):
         graph.evaluate(y)
