@@ -23,7 +23,12 @@ from statistics import geometric_mean
 from conformance.applications import models
 from conformance.applications.tasks import ModelTask, QPTask
 
-SETS = {"small": models.SMALL, "large": models.LARGE, "tenfold": models.TENFOLD}
+SETS = {
+    "small": models.SMALL,
+    "large": models.LARGE,
+    "tenfold": models.TENFOLD,
+    "networks": models.NETWORKS,
+}
 FEASIBLE, REFERENCE_CUTOFF = 1e-6, 300
 
 

@@ -255,6 +255,13 @@ LARGE = [
         for case in ("118_ieee", "179_goc", "300_ieee", "588_sdet", "1354_pegase", "2383wp_k")
     ),
 ]
+NETWORKS = [
+    (power_flow, case)
+    for case in (
+        *("1354_pegase", "1803_snem", "1888_rte", "1951_rte", "2000_goc", "2312_goc"),
+        *("2383wp_k", "2736sp_k", "2742_goc", "2848_rte", "2853_sdet", "2869_pegase"),
+    )
+]
 TENFOLD = [
     (rocket, 400),
     (rocket, 4000),

@@ -170,3 +170,13 @@ def test_a_warm_start_saves_most_iterations():
     warm = minimize(method=interior_point, options={"warm_start": cold}, **membrane(400))
     assert warm.success
     assert warm.nit <= cold.nit / 2
+
+
+def test_a_start_whose_linearisation_conflicts_with_the_bounds_does_not_jam():
+    """Wächter and Biegler's example, on which exact Newton steps end at an infeasible point."""
+    rows = NonlinearConstraint(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5], 0, 0)
+    bounds = [(None, None), (0, None), (0, None)]
+    result = minimize(
+        lambda x: x[0], [-2.0, 3, 1], method=interior_point, bounds=bounds, constraints=rows
+    )
+    assert (result.success, result.fun) == (True, pytest.approx(1))

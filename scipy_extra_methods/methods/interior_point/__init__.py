@@ -30,11 +30,15 @@ def iterate(
     curvature, shift = Curvature(oracle, point, state.metric), 0.0
     parameter = Parameter(barrier, mu, adaptive=not settings.textbook)
     search = FilterSearch(barrier, barrier.infeasibility(point, at.gaps), curvature.metric is None)
-    while (newton := Newton(barrier, point, at, curvature.at(point, at.multipliers))).factorise(
-        shift
-    ):
+    while True:
+        hessian = curvature.at(point, at.multipliers)
+        newton = Newton(barrier, point, at, hessian, proximal=parameter.proximal)
+        if not newton.factorise(shift):
+            return
         aim, shift = parameter.aim(point, at, newton, search.cut), newton.shift or shift
         yield barrier.evidence(point, at, aim.step, aim.mu, curvature.metric)
+        if parameter.relax(point, at, aim.step) and newton.shift:
+            continue  # the multipliers of this step would make the next Hessian less convex still
         if found := search.along(point, at, aim, newton):
             curvature.learn(point, found[0], found[1].multipliers)
             point, at = found

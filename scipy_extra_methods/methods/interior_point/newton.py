@@ -25,6 +25,7 @@ class Newton:
 
     Slacks and the gaps' multipliers are eliminated. With a `damping` of the Hessian, it is the
     system of the restoration phase, whose objective is the sum of the squared residuals.
+    With a `proximal` term in the multipliers, the step need not meet the linearised rows.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Newton:
         at: PrimalDual,
         hessian: Matrix,
         damping: float = 0.0,
+        proximal: float = 0.0,
     ) -> None:
         self._barrier, self._point, self._at, self._restoring = barrier, point, at, damping > 0
         self._root = 1.0 if damping else barrier.f_unit**0.5
@@ -47,6 +49,7 @@ class Newton:
             0.0 if damping else point.gradient
         )
         self._level = softness * at.multipliers
+        softness += proximal * barrier.row_unit**2 / barrier.f_unit
         softness[barrier.sides] += 1 / self._ratios[barrier.slacks]
         blocks = scaled(hessian, unit, unit), scaled(point.jacobian, row_unit, unit)
         self._saddle = Saddle(*blocks, barrier.oracle.qp.patterns)

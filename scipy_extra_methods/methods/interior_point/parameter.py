@@ -24,6 +24,9 @@ CENTRING = 1e-6, 10.0  # the range of sigma, the ratio of mu to the mean complem
 # If the boundary cuts so many affine scaling steps in a row to less than this, while the iterates
 # are infeasible, they are jammed: mu is too small for the way that is left, and is raised.
 JAM, JAMMED_STEP, INFEASIBLE = 3, 0.3, 1e-6
+# A step that the boundary cuts below the first share raises the proximal term in the multipliers
+# tenfold, within this range, and one above the second lowers it.
+BLOCKED, CLEAR, PROXIMAL = 0.05, 0.3, (1e-8, 1e-4)
 
 
 class Aim(NamedTuple):
@@ -41,6 +44,7 @@ class Parameter:
     def __init__(self, barrier: Barrier, mu: float, adaptive: bool) -> None:
         self._barrier, self.mu, self._adaptive = barrier, mu, adaptive
         self._free, self._earlier, self._blocked = adaptive, list[tuple[float, float]](), 0
+        self.proximal = 0.0
 
     def aim(self, point: LinearizedPoint, at: PrimalDual, newton: Newton, cut: bool) -> Aim:
         """Set mu at an iterate; `cut` says that the line search shortened the last step."""
@@ -60,6 +64,23 @@ class Parameter:
             self.mu *= max(min(SHRINK, share ** (POWER - 1)), LEAST / share)  # (7)
             self._free = self._may_be_free(point, at, newton)
         return self._probed(point, at, newton)
+
+    def relax(self, point: LinearizedPoint, at: PrimalDual, step: PrimalDual) -> bool:
+        """Soften the rows while their linearisations conflict with the bounds; tell if further.
+
+        Exact Newton steps would be cut ever shorter while the multipliers blow up (Wächter and
+        Biegler 2000). The proximal method of multipliers goes on, and has the same solutions.
+        """
+        length, before = at.lengths(step, 1.0)[0], self.proximal
+        if length > CLEAR:
+            self.proximal *= 0.1 * (self.proximal > PROXIMAL[0] / 1e3)
+        elif (
+            length < BLOCKED
+            and self._adaptive
+            and self._barrier.infeasibility(point, at.gaps) > INFEASIBLE
+        ):
+            self.proximal = min(max(10 * self.proximal, PROXIMAL[0]), PROXIMAL[1])
+        return self.proximal > before
 
     def hold(self, at: PrimalDual) -> bool:
         """Fix mu, as after a failed step; tell whether it was free."""
