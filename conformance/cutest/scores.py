@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from statistics import geometric_mean
 
+import numpy as np
+
 from conformance.cutest.runner import Record
 from conformance.cutest.studies import Study
 
@@ -17,6 +19,7 @@ class Score:
     solved: int
     false: int
     evaluations: float | None
+    tail: tuple[float, ...]  # of that ratio: its 90th percentile and its worst
     own_time: float | None
     outside: int
     broken: int
@@ -27,10 +30,12 @@ def score(records: Records, reference: Records) -> Score:
     """Sum up a solver's records. Ratios are geometric means over what both solve."""
     both = [name for name, record in records.items() if record.solved and reference[name].solved]
 
-    def ratio(field: str) -> float | None:
+    def ratios(field: str) -> list[float]:
         pairs = [(getattr(records[name], field), getattr(reference[name], field)) for name in both]
-        ratios = [ours / theirs for ours, theirs in pairs if ours and theirs]
-        return geometric_mean(ratios) if ratios else None
+        return [ours / theirs for ours, theirs in pairs if ours and theirs]
+
+    def ratio(field: str) -> float | None:
+        return geometric_mean(ratios(field)) if ratios(field) else None
 
     qps = sum(record.qps for record in records.values())
     return Score(
@@ -38,6 +43,7 @@ def score(records: Records, reference: Records) -> Score:
         sum(record.solved for record in records.values()),
         sum(record.false_success for record in records.values()),
         ratio("evaluations"),
+        tuple(np.percentile(ratios("evaluations"), (90, 100))) if ratios("evaluations") else (),
         ratio("own_time"),
         sum(record.calls_outside > 0 for record in records.values()),
         sum(record.broken for record in records.values()),
@@ -60,8 +66,9 @@ def targets(study: Study, found: Score) -> list[tuple[str, bool]]:
 
 def table(results: list[tuple[Study, dict[str, Records]]]) -> str:
     """Return the scores as a Markdown table."""
-    lines = ["| Mode, set | Solver | Solved | False | Evaluations | Own time | cvxopt | Targets |"]
-    lines.append("|---" * 8 + "|")
+    lines = ["| Mode, set | Solver | Solved | False | Evaluations | 90%, worst | Own time |"]
+    lines[0] += " cvxopt | Targets |"
+    lines.append("|---" * 9 + "|")
     for study, by_solver in results:
         reference = next(by_solver[s] for s in (*study.peers, study.method) if s in by_solver)
         for solver, records in by_solver.items():
@@ -72,7 +79,9 @@ def table(results: list[tuple[Study, dict[str, Records]]]) -> str:
                 f"`{solver}`" if ours else solver,
                 found.solved,
                 found.false,
-                *("" if r is None else f"{r:.2f}" for r in (found.evaluations, found.own_time)),
+                "" if found.evaluations is None else f"{found.evaluations:.2f}",
+                ", ".join(f"{ratio:.1f}" for ratio in found.tail),
+                "" if found.own_time is None else f"{found.own_time:.2f}",
                 "" if found.cvxopt_share is None else f"{found.cvxopt_share:.0%}",
                 ", ".join(words if met else f"**missed: {words}**" for words, met in verdicts),
             ]

@@ -63,10 +63,8 @@ def summary(ours, theirs):
         ratios = np.array(
             [a[key] / b[key] for a, b in zip(ours, theirs, strict=True) if a["near"] and b["near"]]
         )
-        figures[key], figures[f"worst {key}"] = (
-            round(float(np.exp(np.log(ratios).mean())), 2),
-            round(float(ratios.max()), 1),
-        )
+        figures[key] = round(float(np.exp(np.log(ratios).mean())), 2)
+        figures[f"{key}, 90% and worst"] = np.percentile(ratios, (90, 100)).round(1).tolist()
     return figures
 
 
