@@ -86,6 +86,16 @@ class Oracle(ValueOracle):
         self._last = context, linearized
         return linearized
 
+    def roughly(self, point: Point) -> LinearizedPoint | None:
+        """Do the same for a probe, which needs central differences only against noise."""
+        if (context := self.context).is_noisy or context.jump or not context.plan.central:
+            return self.linearize(point)
+        self.context = context.with_plan(central=False)
+        try:
+            return self.linearize(point)
+        finally:
+            self.context = context
+
     def jacobian(self, point: Point) -> Jacobian | None:
         """Return the derivatives of the outputs, or None if they are not finite."""
         plan, kinks = self.context.plan, None

@@ -9,6 +9,21 @@ from ..arrays import Array
 ROUGHEST = 1e-3  # of a function's magnitude; a larger jump is no error, but part of the model
 
 
+def is_root_of_smooth(lengths: Array, ahead: Array, behind: Array, here: float) -> bool:
+    """Tell whether f is a cone whose square is smooth, as a norm is at zero, by two lengths.
+
+    A floor under the cone would put a kink into the square, and a tilt into its slope.
+    """
+    even, odd = (ahead**2 + behind**2 - 2 * here**2) / lengths**2, (ahead**2 - behind**2) / lengths
+    pointed = 3 * here < min(ahead[1], behind[1])
+    return bool(
+        pointed
+        and min(here, ahead[0], behind[0]) >= 0
+        and abs(even[0] - even[1]) <= 1e-3 * even[1]
+        and abs(odd[0] - odd[1]) <= 1e-3 * even[1] * lengths[1]
+    )
+
+
 class Profile(NamedTuple):
     """Second differences s(t) = F(x + t d) - 2 F(x) + F(x - t d) of some functions.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import EPS, TINY, norm_inf
 from ..derivatives.oracle import Oracle
+from ..problem.context import VISIBLE
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 
 SUFFICIENT = 0.1  # the share of the predicted reduction that a step must achieve
@@ -15,8 +16,13 @@ SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5  # the ratio of successive step lengths
 LONGEST_STEP = 10.0  # relative to the variables' scales
 LONGEST_NEWTON_STEP = 1e4  # the same on exact Hessians; it lets the driver see that x runs off
 NOISY_STEPS = 5  # steps in a row whose gain is lost in the noise
+COARSE_STEPS = 2  # the same on forward differences, which central ones can still improve on
+UNRESOLVED = (
+    1e-7  # relative; forward differences say nothing of a step that has been cut below this
+)
 MAX_TRIALS = 25
 TO_BOUNDARY = 0.9  # of the way to a singular bound
+SHORT = 1e-2  # relative; over longer steps a function may level off, and so seem to jump
 JUMPS = 10.0  # times the height of a known jump: a greater rise is no jump
 
 # Takes the share of the step and the value that would be enough; returns a point and its value.
@@ -39,9 +45,12 @@ class Backtracking:
 
     def __init__(self, oracle: Oracle, longest: float = LONGEST_STEP) -> None:
         self._oracle, self._longest, self._idle = oracle, longest, 0
+        self.jump = 0.0  # its height, if the last search has met one
+        self._rejected = math.inf, math.inf  # the last short step that failed, and its excess
 
     def search(self, point: LinearizedPoint, descent: Descent, arc: Arc) -> LinearizedPoint | None:
         """Return the first acceptable point of an arc, or None if there is none."""
+        self.jump = 0.0
         if self.hopeless(descent):
             return None
         value, reduction, noise, step_norm, ceiling, quadratic = descent
@@ -63,10 +72,33 @@ class Backtracking:
                     self.note(descent, reached)
                     return linearized
                 reached = math.inf
+            self._note_failure(
+                length * step_norm,
+                trial.f - point.f - point.gradient.dot(trial.x - point.x),
+                point.f_noise,
+            )
             length *= _cut(reached - value, length * reduction, attempt)
-            if length * reduction <= slack or length * step_norm < EPS:
+            if length * reduction <= slack or length * step_norm < self._shortest(point):
                 break
         return None
+
+    def _note_failure(self, length: float, excess: float, noise: float) -> None:
+        """Find a jump: the `excess` of f over its linear model does not shrink with the step."""
+        if not (length < SHORT and VISIBLE * noise < excess < math.inf):
+            return
+        longer, before = self._rejected
+        if length < longer / 3 and 0.9 < excess / before < 1.1:
+            self.jump = excess
+        if not longer / 3 <= length < longer:
+            self._rejected = length, excess
+
+    def _shortest(self, point: LinearizedPoint) -> float:
+        """Return the shortest step that is worth a try, relative to the variables' scales."""
+        if point.spacing is None or self._oracle.context.plan.central:
+            return EPS
+        return UNRESOLVED * float(
+            (self._oracle.context.scale.for_tests(point.x) / point.scale).min()
+        )
 
     def _meets_singular_bound(self, point: LinearizedPoint, end: LinearizedPoint) -> bool:
         """Tell whether a step has ended on a bound where the slope explodes, as x log x's does.
@@ -93,8 +125,9 @@ class Backtracking:
 
     def hopeless(self, descent: Descent) -> bool:
         """Tell whether the step is lost in rounding, leads uphill, or follows many idle ones."""
+        coarse = (plan := self._oracle.context.plan).differenced and not plan.central
         useful = descent.step_norm > EPS and descent.reduction > -NOISE_MARGIN * descent.noise
-        return not useful or self._idle >= NOISY_STEPS
+        return not useful or self._idle >= (COARSE_STEPS if coarse else NOISY_STEPS)
 
     def note(self, descent: Descent, reached: float) -> None:
         """Count the steps in a row that change nothing but noise."""

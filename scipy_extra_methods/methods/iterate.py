@@ -37,11 +37,13 @@ class Iterate:
         residual = self.point.lagrangian_gradient(self.multipliers) + self.bound_multipliers
         return residual if self.mixture is None else residual + self.mixture.subgradient
 
-    def complementarity(self) -> float:
-        """Return the sum of the multipliers times their limits' distances."""
-        return (
-            float(np.abs(self.multipliers) @ np.abs(self.point.c)) if self.gap is None else self.gap
-        )
+    def complementarity(self, gaps: Array) -> float:
+        """Return the sum of the multipliers times their distances, given those to the bounds."""
+        if self.gap is not None:
+            return self.gap
+        held = self.bound_multipliers.nonzero()[0]
+        of_bounds = np.abs(self.bound_multipliers[held]) @ gaps[held]
+        return float(np.abs(self.multipliers) @ np.abs(self.point.c) + of_bounds)
 
     def measure(self) -> float:
         """Return the largest entry of the Lagrangian's gradient."""

@@ -1,6 +1,5 @@
 """The variable metric that the gradient methods share."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections import deque
@@ -45,25 +44,15 @@ class DampedBFGS(Metric):
         self._self_scaling = self_scaling
         self._unexplored = diagonal.size  # directions, if each step has been in a new one
 
-    @staticmethod
-    def at(point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
+    @classmethod
+    def at(cls, point: LinearizedPoint, identity: bool = False) -> "DampedBFGS":
         """Start from a diagonal whose first step is as long as the variables are large."""
         size = evened(point.scale)
-        kind = DampedBFGS if size.size <= FULL_MEMORY else LimitedBFGS
+        large = size.size > FULL_MEMORY
         if identity:
-            return kind(np.ones(size.size), self_scaling=False)
+            return (LimitedBFGS if large else DampedBFGS)(np.ones(size.size), self_scaling=False)
         variation = max(norm_inf(point.gradient * size), point.f_curvature) or 1.0
-        return kind(variation / size**2)
-
-    @staticmethod
-    def restored(stored: Any) -> "DampedBFGS":
-        """Return a metric of its own from what `stored` gave, or from an object with its fields."""
-        fields = copy.deepcopy(stored if isinstance(stored, dict) else vars(stored))
-        metric = object.__new__(LimitedBFGS if "_pairs" in fields else DampedBFGS)
-        if isinstance(fields["matrix"], tuple):
-            fields["matrix"] = LowRank(*fields["matrix"])
-        vars(metric).update(fields)
-        return metric
+        return (LimitedBFGS if large else cls)(variation / size**2)
 
     def stored(self) -> dict[str, Any]:
         """Return the metric's fields, with a low-rank matrix as its three arrays."""

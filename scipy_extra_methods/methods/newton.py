@@ -10,6 +10,7 @@ from ..problem.point import LinearizedPoint
 from ..problem.scale import MANY, evened
 from ..subproblems.convex import convexified, is_definite, shifted
 from .metric import DampedBFGS, Metric
+from .squared import RootAwareBFGS
 from .step import Step
 from .subproblem import programme, variation
 
@@ -26,7 +27,7 @@ def first_metric(oracle: Oracle, point: LinearizedPoint, textbook: bool) -> Metr
     """Return the metric to start with: exact as far as the user's call allows."""
     if GivenHessians.serve(oracle):
         return ExactHessian(oracle, point)
-    return DampedBFGS.at(point, identity=textbook)
+    return RootAwareBFGS.at(point, identity=textbook)
 
 
 class GivenHessians:

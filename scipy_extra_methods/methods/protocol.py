@@ -62,6 +62,14 @@ class NoiseSuspected:
 
 
 @dataclass(frozen=True)
+class JumpSeen:
+    """Tells the driver that f has risen by as much over a short step as over a longer one."""
+
+    point: Point
+    height: float
+
+
+@dataclass(frozen=True)
 class FirstSlopes:
     """Offers the driver the magnitudes of the outputs' derivatives at the start, to scale by."""
 
@@ -69,7 +77,7 @@ class FirstSlopes:
     jacobian: Array
 
 
-Request = NoiseSuspected | FirstSlopes
+Request = NoiseSuspected | JumpSeen | FirstSlopes
 Steps = Iterator[Progress | Request]
 
 

@@ -39,6 +39,7 @@ class Plan:
     owners: Array  # the function of each output
     central: bool = False
     central_step: float = CENTRAL_STEP  # relative
+    stretch: Array | None = None  # of each variable's forward step
     traced: bool = False  # functions with kinks are differenced piece by piece
 
     @cached_property
@@ -118,7 +119,7 @@ class Context:
 
     def without_noise(self) -> "Context":
         """Return the context with the first differences again, and no measured noise."""
-        first = self.with_plan(central=self.given.central, central_step=CENTRAL_STEP)
+        first = self.with_plan(central=self.given.central, central_step=CENTRAL_STEP, stretch=None)
         return replace(first, measured=None, roughness=None)
 
     def difference_steps(self, x: Array) -> Array:
@@ -131,4 +132,6 @@ class Context:
         if self.plan.central:
             own = self.plan.central_step * unit
             asked = own if asked is None else np.maximum(own, asked)
+        elif asked is None and self.plan.stretch is not None:
+            unit = unit * self.plan.stretch
         return np.maximum(FORWARD_STEP * unit if asked is None else asked, 16 * EPS * np.abs(x))

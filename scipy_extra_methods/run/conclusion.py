@@ -1,6 +1,7 @@
 """The point that a run reports, and the last calls there."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..methods.iterate import Iterate
 from ..problem.point import NOISE_MARGIN, Point
 from ..problem.warm import WarmStart
 from ..status import Status, Stop
+from . import restoration
 from .state import Run
 
 LAST_CALLS = 3  # at the point reported, while they show it to be infeasible
@@ -38,6 +40,8 @@ def _reported(run: Run, status: Status) -> Point:
     if last is None:  # nothing was asked of the objective
         return run.oracle.constraints_at(run.x0)
     best = None if status.succeeded else run.best_seen(recorded=status is Status.TIME_LIMIT)
+    if status is Status.ITERATION_LIMIT and best is not None and isinstance(run.latest, Iterate):
+        best = _beyond_start(run, best, last)
     if best is not None and run.asked.capabilities.stays_feasible:  # and not by a tolerance alone
         inside = run.problem.polyhedron.holds(best.x, run.context.scale.for_steps(best.x))
         return (
@@ -46,6 +50,21 @@ def _reported(run: Run, status: Status) -> Point:
             else last
         )
     return best or last
+
+
+def _beyond_start(run: Run, best: Point, last: Point) -> Point:
+    """Return a point from which another run could go on, if the best is still the start.
+
+    The iterates may be less feasible than that for long. A feasible start yields only to the last
+    iterate's projection onto the rows, and only if that is better.
+    """
+    if not run.nit or run.growth(best).max() > 1e-3 * run.growth(last).max():
+        return best
+    if not run.tolerances.hold(best):
+        return last
+    with suppress(Stop):
+        restoration.projected(run, last)
+    return run.best_seen() or best
 
 
 def _confirmed(run: Run, point: Point, stop: Stop) -> Stop:

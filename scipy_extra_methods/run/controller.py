@@ -42,7 +42,7 @@ def review(probes: Probes) -> Restart | Resume | Stop:
     if reached and (outcome := take(State.TARGET, stops.at_target)):
         return outcome
     if probes.event is Event.STEP or (probes.event is Event.CANDIDATE and not probes.stationary):
-        return Resume()  # State.UNFINISHED
+        return take(State.UNFINISHED, type(probes).tune) or Resume()
 
     # Is there a solution to be found?
     outcome = take(State.DIVERGING, divergence.follow_ray)

@@ -23,6 +23,8 @@ from .tangents import THIN, Projector, Tangents, span
 CURVATURE_PROBE = 1e-3  # all lengths here are relative to the variables' scales
 ESCAPES = (0.1, 0.01)
 MOST_PRODUCTS = 10  # of the Hessian with a vector, unless a small problem's curvatures are uneven
+USUAL_PRODUCTS = 2  # after which the process has mostly ended
+UNLIKELY = 0.02  # a random unit vector has a part below this over sqrt(n) once in sixty times
 CLEARLY_POSITIVE = 1e-2  # times the largest curvature, as far as probes of this length can tell
 
 
@@ -34,7 +36,7 @@ def leave_saddle(probes: Probes) -> Outcome:
     along = probes.tangents()
     if run.oracle.n > MANY and along.hessians and _is_convex(along):
         return None
-    lower = negative_curvature_step(along, list(run.path))
+    lower = negative_curvature_step(along, list(run.path), probes.metric())
     return (
         cold_start(run, lower)
         if lower and run.has_progressed("saddle", probes.point, probes.negligible())
@@ -42,13 +44,18 @@ def leave_saddle(probes: Probes) -> Outcome:
     )
 
 
-def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
-    """Return a nearby point where the Lagrangian is lower, if one is found."""
+def negative_curvature_step(
+    along: Tangents, path: list[Array], metric: Array | None = None
+) -> Point | None:
+    """Return a nearby point where the Lagrangian is lower, if one is found.
+
+    A `metric` that resembles its Hessian shortens the search.
+    """
     if not np.count_nonzero(along.unit):
         return None
     candidates = _by_hessians(along)
     if candidates is None:
-        candidates = _by_probes(along, path)
+        candidates = _by_probes(along, path, metric)
     lengths = [*ESCAPES] if candidates else []
     for length in lengths:
         trials = along.evaluate(
@@ -60,7 +67,13 @@ def negative_curvature_step(along: Tangents, path: list[Array]) -> Point | None:
         best = trials[int(decreases.argmax())]
         if decreases.max() > along.noise + along.weak * min(length, 1) ** 2:
             return best
-        if decreases.max() > along.noise and length == max(lengths) and along.follows(best):
+        free = norm_inf((best.x - along.point.x) / along.point.scale) > length * THIN  # of limits
+        if (
+            decreases.max() > along.noise
+            and length == max(lengths)
+            and free
+            and along.follows(best)
+        ):
             lengths.append(10 * length)  # the scales may be too small for the curvature to count
     return None
 
@@ -96,21 +109,28 @@ def _by_hessians(along: Tangents) -> list[Array] | None:
     return [vectors[:, 0] @ basis] if curvatures[0] < 0 else []
 
 
-def _by_probes(along: Tangents, path: list[Array]) -> list[Array]:
+def _by_probes(along: Tangents, path: list[Array], metric: Array | None) -> list[Array]:
     """Return the directions worth a try; none if the curvature is clearly positive in all."""
     opened, n = _unexplored(along, path), along.oracle.n
     first = opened(np.sin(np.arange(1.0, n + 1) ** 2)[None])[0]  # it favours no symmetry
     if (length := np.linalg.norm(first)) <= THIN:
         return []
-    basis = None
-    if not along.oracle.gradients:  # a direct search has nothing but values
-        basis = span(opened(np.eye(n)))[:MOST_PRODUCTS]
-    elif along.oracle.context.plan.differenced and n <= SMALL**0.5:
-        basis = span(opened(np.eye(n)))
-    if basis is not None and len(basis) * (len(basis) + 3) / 2 <= MOST_PRODUCTS * (n + 1):
+    oracle, scale = along.oracle, along.point.scale
+    basis = span(opened(np.eye(n))) if not oracle.gradients or n <= SMALL**0.5 else None
+    if basis is not None and not oracle.gradients:  # a direct search has nothing but values
+        reduced, cubic = _from_values(along, basis := basis[:MOST_PRODUCTS])
+    elif (
+        basis is not None
+        and oracle.context.plan.differenced
+        and len(basis) * (len(basis) + 3) / 2 <= USUAL_PRODUCTS * (n + 1)
+    ):
         reduced, cubic = _from_values(along, basis)
     else:
-        basis, reduced, cubic = _from_gradients(along, opened, first / length)
+        inverse = None
+        if basis is not None and metric is not None:
+            reduced = basis @ (metric * scale * scale[:, None]) @ basis.T
+            inverse = basis.T @ np.linalg.pinv(reduced, hermitian=True) @ basis
+        basis, reduced, cubic = _from_gradients(along, opened, first / length, inverse)
     if not len(basis):
         return []
     curvatures, mixes = np.linalg.eigh(reduced + reduced.T)
@@ -167,11 +187,19 @@ def _from_values(along: Tangents, basis: Array) -> tuple[Array, Array]:
 
 
 def _from_gradients(
-    along: Tangents, opened: Projector, direction: Array
+    along: Tangents, opened: Projector, first: Array, inverse: Array | None
 ) -> tuple[Array, Array, Array]:
-    """Run Lanczos' process on differences of the gradient; mark where a cubic term leads."""
+    """Run Lanczos' process on differences of the gradient; mark where a cubic term leads.
+
+    The vectors are those of conjugate gradients for H z = `first`, preconditioned by `inverse`.
+    While all curvatures seen are positive, no part of `first` along a negative one has shrunk.
+    So a small residual shows that there is none.
+    """
     oracle, point, unit = along.oracle, along.point, along.unit
     vectors, products, cubic = [], [], []
+    direction = first if inverse is None else inverse @ first
+    enough = UNLIKELY**2 / oracle.n * (first @ direction)
+    direction = direction / np.linalg.norm(direction)
     for count in range(max(MOST_PRODUCTS, oracle.n * (oracle.n <= MANY))):
         # At a weakly active limit only one side is open, and perhaps only in part.
         (trial,) = along.evaluate([CURVATURE_PROBE * unit * direction])
@@ -182,7 +210,7 @@ def _from_gradients(
             (other,) = along.evaluate([-CURVATURE_PROBE * unit * direction])
             trial = max(trial, other, key=lambda p: norm_inf((p.x - point.x) / point.scale))
         move = trial.x - point.x
-        if trial.f == math.inf or not move.any() or (probe := oracle.linearize(trial)) is None:
+        if trial.f == math.inf or not move.any() or (probe := oracle.roughly(trial)) is None:
             break
         length = float(np.linalg.norm(move / point.scale))
         change, rise = (
@@ -192,14 +220,17 @@ def _from_gradients(
         vectors.append(move / point.scale / length)
         products.append(change * unit / length)
         cubic.append(abs(change @ move - 2 * rise) > 0.2 * abs(rise) + along.noise)  # as in x**3
-        direction, tried = opened(products[-1][None])[0], span(np.array(vectors))
-        direction = direction - tried @ direction @ tried
-        # The rest is judged by the least curvature so far, for one stiff direction dwarfs it.
+        basis, images = np.array(vectors), opened(np.array(products))
+        mix = np.linalg.lstsq(basis @ images.T, basis @ first, None)[0]
+        residual, tried = first - mix @ images, span(basis)
+        whole = residual if inverse is None else inverse @ residual
+        if residual @ whole <= enough:
+            break
         most, least = np.linalg.svd(products, compute_uv=False)[[0, -1]]
         if count + 1 >= MOST_PRODUCTS and least > CLEARLY_POSITIVE * most:
             break
-        enough = max(CURVATURE_PROBE * least, THIN**2 * np.linalg.norm(products[-1]))
-        if (length := float(np.linalg.norm(direction))) <= enough:
+        direction = whole - tried @ whole @ tried
+        if (length := float(np.linalg.norm(direction))) <= THIN * np.linalg.norm(whole):
             break
         direction = direction / length
     basis = np.reshape(vectors, (-1, oracle.n))

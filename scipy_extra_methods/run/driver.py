@@ -6,7 +6,7 @@ from ..arrays import norm_inf
 from ..derivatives.shapes import ROUGHEST
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
-from ..methods.protocol import FirstSlopes, NoiseSuspected, Progress
+from ..methods.protocol import FirstSlopes, JumpSeen, NoiseSuspected, Progress
 from ..problem.point import LinearizedPoint, Point
 from ..problem.scale import BLOCK, MANY, SIMILAR, evened
 from ..status import Status, Stop
@@ -49,6 +49,8 @@ def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:
             calibration.rescale(run, step.point, step.jacobian, trusted=False)
         elif isinstance(step, NoiseSuspected):
             run.look_for_noise(step)
+        elif isinstance(step, JumpSeen):
+            run.allow_for_jump(step)
         else:
             run.observe(step)
             monitor.record(step)
@@ -81,8 +83,7 @@ class _Watch:
         hidden = run.algorithm.nonsmooth and (
             not run.asked.capabilities.kinks or run.oracle.tracer.opaque
         )
-        watched = run.context.jump or (hidden and not run.settings.textbook)
-        self._patience = PATIENCE if watched else 0
+        self._hidden, self._patience = hidden and not run.settings.textbook, PATIENCE
         self._anchor = run.nit, run.restarted_at  # where the last stretch of iterations began
         self._least: Point | None = None  # the point of least violation
         self._idle, self._checkpoint = 0, run.nit + PATIENCE
@@ -125,7 +126,7 @@ class _Watch:
             return Event.STALL if step.exhausted else Event.CRAWL if crawls else Event.STEP
         assert isinstance(step, Iterate)
         point, crawls = step.point, False
-        if self._patience and run.nit >= self._anchor[0] + self._patience:
+        if (self._hidden or run.context.jump) and run.nit >= self._anchor[0] + self._patience:
             crawls = norm_inf((self._anchor[1].x - point.x) / point.scale) < SHORT_STEPS
             # Across jumps f may rise, and steps may go round in a circle.
             if run.context.jump and not run.tolerances.improves(

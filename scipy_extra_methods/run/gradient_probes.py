@@ -2,24 +2,26 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import EPS, TINY, Array, Mask, norm_inf
 from ..derivatives.checks import seem_right
 from ..derivatives.room import line_from, open_direction
-from ..derivatives.shapes import ROUGHEST, Profile
+from ..derivatives.shapes import ROUGHEST, Profile, is_root_of_smooth
+from ..matrices import is_dense
 from ..methods.bundle import bundle_fits
 from ..methods.iterate import Iterate
 from ..methods.kinked.direction import MOST_CHOICES
+from ..methods.metric import DampedBFGS
 from ..methods.subproblem import variation
-from ..problem.context import SIGNIFICANT, VISIBLE
+from ..problem.context import CENTRAL_STEP, SIGNIFICANT, VISIBLE, Context
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.scale import MANY
 from ..status import Status, Stop
 from ..termination import stationarity
-from ..termination.stationarity import CHECK, CLOSEST, DEGENERATE, STALLED_TOL
+from ..termination.stationarity import CHECK, CLOSEST, DEGENERATE, SAMPLED_ERROR, SLACK, STALLED_TOL
 from . import restoration
 from .probes import Event, Probes
 from .restarts import cold_start, warm_start
@@ -27,6 +29,7 @@ from .state import Outcome, Restart, Resume, Run
 from .tangents import Tangents
 
 PROFILE = 10.0 ** np.arange(-7, -1)  # lengths of the second differences, relative to the scales
+LONGEST_STRETCH = 100.0  # of a forward step, in case the curvature is underrated
 
 
 class GradientProbes(Probes):
@@ -39,6 +42,7 @@ class GradientProbes(Probes):
         self._iterate, self._oracle = iterate, run.oracle
         self._sampled = run.algorithm is not run.asked  # nearby gradients are the kink's pieces
         self._unit = run.context.scale.for_tests(self.point.x)
+        self._gaps = np.minimum(self.point.x - run.oracle.lower, run.oracle.upper - self.point.x)
         self._secant = 0.0  # the slope of f to a nearby point
         self._stationary: bool | None = None
 
@@ -46,29 +50,46 @@ class GradientProbes(Probes):
     def on_kink(self) -> bool:
         """Whether several pieces take part in the first-order conditions."""
         mixture = self._iterate.mixture
+        if self._at_tip:
+            return True
         return mixture is not None and (
             self._sampled or bool(mixture.spread.any()) or not mixture.examined
         )
+
+    @cached_property
+    def _at_tip(self) -> bool:
+        """Whether f is a norm that has reached zero, where no gradient vanishes."""
+        point, run = self.point, self.run
+        tol = max(run.settings.tol, self.stuck * STALLED_TOL / 10)
+        due = self.stuck or self.event is Event.CANDIDATE
+        steep = 0 <= point.f <= tol * point.f_scale and point.f_scale > CLOSEST**2 * run.f_scale
+        if not (due and steep and self.feasible) or run.settings.textbook:
+            return False
+        lengths = np.array([0.01, 1]) * CHECK * 10
+        ahead, behind = (outputs[:, 0] for outputs in self._both_ways(lengths))
+        return is_root_of_smooth(lengths, ahead, behind, point.f)
 
     @property
     def stationary(self) -> bool:
         """Whether the first-order conditions hold, if need be by one more neighbour's curvature."""
         if self._stationary is None:
             due = (self.stalled or self.event is Event.CANDIDATE) and self.feasible
-            self._stationary = due and (self._test() or (self._add_neighbour() and self._test()))
+            self._stationary = due and (
+                self._at_tip or self._test() or (self._add_neighbour() and self._test())
+            )
         return self._stationary
 
     @property
     def solved(self) -> bool:
         """Whether it is stationary, with no piece unseen and no active gradient lost."""
-        if not self.stationary:
-            return False
+        if not self.stationary or self._at_tip:
+            return self.stationary
         if self.on_kink:
             hidden = not self._sampled and self._oracle.tracer.opaque
             return not (hidden and any(self._mispredicts(side) for side in (1, -1)))
         # A kink in a row looks like noise, and must not excuse a violation.
         excused = self.run.context.is_noisy and self.run.tolerances.needs_noise(self.point)
-        return not (self._is_degenerate() or (excused and self._has_kink()))
+        return not (self._is_degenerate() or self._spans_kink or (excused and self._has_kink()))
 
     def refine(self) -> Outcome:
         """Use central differences where forward ones are too coarse, and fit them to the noise."""
@@ -85,12 +106,37 @@ class GradientProbes(Probes):
             self._iterate, self._scale, run.settings.tol, plan.central
         ):
             if not plan.central:
-                run.context = context.with_plan(central=True)
+                run.context = self._balanced() or context.with_plan(central=True)
                 return warm_start(run, self.point)
             due = True
         else:
             due = self._mispredicts(1)
         return self._fit_to_noise() if due else None
+
+    def tune(self) -> Outcome:
+        """Balance the forward differences, from the next point on."""
+        if self.event is Event.CANDIDATE and (context := self._balanced()):
+            self.run.context = context
+        return None
+
+    def _balanced(self) -> Context | None:
+        """Return the context with the forward steps h = 2 sqrt(noise / curvature), once.
+
+        The usual step suits a function of one term. The rounding of a long sum needs a longer one.
+        """
+        context, point, metric = self.run.context, self.point, self._iterate.metric
+        if point.spacing is None or context.plan.central or context.plan.stretch is not None:
+            return None
+        if self.on_kink or not self._scale.informed:
+            return None
+        curvature = self._scale.floored / self._unit
+        if isinstance(metric, DampedBFGS):
+            curvature = np.maximum(curvature, metric.matrix.diagonal())
+        noise = point.noise(np.abs(self._iterate.multipliers))
+        stretch = np.clip(
+            2 * np.sqrt(noise / (curvature + TINY)) / point.spacing, 1, LONGEST_STRETCH
+        )
+        return context.with_plan(stretch=stretch) if stretch.max() > SIGNIFICANT else None
 
     def check_derivatives(self, at: Point | None = None) -> Outcome:
         """Make a Taylor test, unless the steps to a solution vouch for the derivatives."""
@@ -146,6 +192,11 @@ class GradientProbes(Probes):
         multipliers = self._iterate.multipliers, self._iterate.bound_multipliers
         return Tangents(self._oracle, self.point, 1.0, *multipliers)
 
+    def metric(self) -> Array | None:
+        """Return the quasi-Newton matrix."""
+        metric = self._iterate.metric
+        return metric.matrix if isinstance(metric, DampedBFGS) and is_dense(metric.matrix) else None
+
     def slopes(self) -> tuple[Array, Array]:
         """Return the residual plus its error, and the terms that make it up."""
         point, weights = self.point, np.abs(self._iterate.multipliers)
@@ -154,20 +205,26 @@ class GradientProbes(Probes):
         )
         terms = self._scale.gradient + weights @ abs(point.jacobian)
         terms += 0.0 if self._iterate.mixture is None else self._iterate.mixture.spread
+        if self._at_tip:  # only the variables beside a bound have not been moved
+            return terms * (self._gaps <= 10 * CHECK * self._unit), terms
         return np.abs(self._iterate.residual()) + error, terms
 
     def held(self) -> Mask:
-        """Mark the bounds with multipliers, unless differences there have met trouble."""
+        """Mark the bounds that hold with multipliers, unless differences there have met trouble."""
         troubled = self.run.context.measured is not None and not self.on_kink
         if troubled or self.on_kink:
             return np.full(self.point.x.size, not troubled)
-        return self._iterate.bound_multipliers != 0
+        sizes = np.abs(self._iterate.bound_multipliers)
+        reached = sizes * self._gaps <= self.negligible() + NOISE_MARGIN * self.point.f_noise
+        return reached & (sizes > EPS**0.5 * self._scale.gradient)
 
     def negligible(self) -> float:
         """Return twice what is not worth another step, but no share of a constant in f."""
         tol, scale = max(self.run.settings.tol, self.on_kink * STALLED_TOL), self._scale
         size = min(abs(self.point.f), max(scale.lagrangian, self.point.f_scale))
         of_kink = self.on_kink * self.run.settings.tol * self.point.f_scale  # its error is linear
+        of_kink = min(of_kink, 1e-3 * abs(self.point.f) + SAMPLED_ERROR * self.point.f_scale)
+        of_kink += self._at_tip * self.point.f
         return 2 * stationarity.value_tolerance(size, scale, tol) + of_kink
 
     def move_to(self, point: Point) -> Restart | None:
@@ -206,7 +263,7 @@ class GradientProbes(Probes):
             return stationarity.is_stationary_on_kink(
                 iterate, self._unit, tol, self.stalled, self._sampled, self._secant
             )
-        return stationarity.is_stationary(iterate, self._scale, tol, self.stalled)
+        return stationarity.is_stationary(iterate, self._scale, tol, self.stalled, self._gaps)
 
     def _add_neighbour(self) -> bool:
         """Evaluate a point a little way down the residual, unless the curvature is known."""
@@ -227,6 +284,32 @@ class GradientProbes(Probes):
         """Return the point `CLOSEST` scales up some slopes."""
         scaled = slopes * self._unit
         return self.point.x + CLOSEST * self._unit * scaled / (norm_inf(scaled) + TINY)
+
+    @cached_property
+    def _spans_kink(self) -> bool:
+        """Whether central differences round off a kink: they curve far more than wider ones."""
+        oracle, context = self._oracle, self.run.context
+        wanted = tuple(k for k in context.plan.differenced if k not in oracle.differenced.grouped)
+        if not (wanted and context.plan.central) or context.plan.central_step > CENTRAL_STEP:
+            return False
+        weights = np.append(1.0, oracle.rows.per_output(self._iterate.multipliers))
+        weights, steps = (
+            weights[context.plan.outputs_of(wanted)],
+            context.difference_steps(self.point.x),
+        )
+        along = partial(oracle.differenced.along_axes, self.point, wanted, context)
+        curvature = np.abs(weights @ along().second)
+        noise = NOISE_MARGIN**2 * self.point.noise(np.abs(self._iterate.multipliers)) / steps**2
+        excess = (
+            (curvature - noise)
+            * self._unit
+            / (self._scale.floored + TINY)
+            * (self._gaps > SLACK * steps)
+        )
+        if not excess[j := int(np.nan_to_num(excess).argmax())] > SLACK:
+            return False
+        wider = along(np.arange(steps.size) == j, SLACK * steps).second[:, j]
+        return bool(curvature[j] > 10 * abs(weights @ wider) + noise[j])
 
     def _is_degenerate(self) -> bool:
         """Tell whether the rows curve so much along the gradient of f that LICQ may fail."""
@@ -278,6 +361,8 @@ class GradientProbes(Probes):
         return bool(self.run.context.noise[0] <= rounding + kink)
 
     def _has_kink(self) -> bool:
+        if vars(self).get("_spans_kink"):
+            return True
         return self._profile.has_kink() and self._is_quiet(abs(self._profile.second[1, 0]))
 
     def _hand_over(self) -> Outcome:
@@ -303,14 +388,16 @@ class GradientProbes(Probes):
 
     @cached_property
     def _profile(self) -> Profile:
-        """Evaluate both ways along a random line, in the variables that have room."""
+        point, (ahead, behind) = self.point, self._both_ways(PROFILE)
+        noise = np.maximum(self._oracle.context.noise, VISIBLE * EPS * np.abs(point.outputs))
+        return Profile(PROFILE, ahead + behind - 2 * point.outputs, 2 * NOISE_MARGIN * noise)
+
+    def _both_ways(self, lengths: Array) -> list[Array]:
+        """Return the outputs ahead and behind on a random line, in the variables that have room."""
         oracle, point, rng = self._oracle, self.point, self._oracle.rng
         direction = self._unit * rng.uniform(0.5, 1.0, oracle.n) * rng.choice((-1, 1), oracle.n)
-        room = np.minimum(point.x - oracle.lower, oracle.upper - point.x)
-        moves = np.outer(PROFILE, direction * (room > PROFILE[-1] * self._unit))
-        ahead, behind = (
+        moves = np.outer(lengths, direction * (self._gaps > lengths[-1] * self._unit))
+        return [
             np.array([trial.outputs for trial in oracle.evaluate_all(point.x + side * moves)])
             for side in (1, -1)
-        )
-        noise = np.maximum(oracle.context.noise, VISIBLE * EPS * np.abs(point.outputs))
-        return Profile(PROFILE, ahead + behind - 2 * point.outputs, 2 * NOISE_MARGIN * noise)
+        ]

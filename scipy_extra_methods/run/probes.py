@@ -53,6 +53,10 @@ class Probes(ABC):
     def refine(self) -> Outcome:
         """Estimate the noise and fit the sampling to it; restart if either has changed."""
 
+    def tune(self) -> Outcome:
+        """Fit the sampling to what is known near a solution, as far as that costs nothing."""
+        return None
+
     def check_derivatives(self, at: Point | None = None) -> Outcome:
         """Compare given derivatives with values, here or `at` a point; restart if any is wrong."""
         return None
@@ -68,6 +72,10 @@ class Probes(ABC):
     @abstractmethod
     def tangents(self) -> Tangents:
         """Return the Lagrangian along the active set of a feasible point."""
+
+    def metric(self) -> Array | None:
+        """Return a dense, positive definite estimate of the Hessian of L, if there is one."""
+        return None
 
     @abstractmethod
     def slopes(self) -> tuple[Array, Array]:

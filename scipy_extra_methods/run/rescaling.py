@@ -1,5 +1,6 @@
 """Measuring the scales that the run's own steps have not confirmed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from .tangents import Tangents
 
 RUNGS = 10.0 ** -np.arange(3, 14)  # lengths relative to a scale that may be too large
 CURVED = 0.1  # of a function's magnitude: a larger term of second order ends a variable's scale
+SETTLED = 5  # iterates over which a variable keeps its magnitude
 UNCONFIRMED = 1e-5  # a slope above this share of its terms has not been shown to vanish
 
 _Rung = tuple[float, float]  # a length, and the change in L there
@@ -40,6 +42,10 @@ def shrink(probes: Probes) -> Outcome:
     if run.keeps_scale:
         return None
     assert isinstance(point, LinearizedPoint)
+    if (dwindled := _dwindled(run, point)).any():
+        return _restart(
+            run, scale.revised(np.where(dwindled, np.abs(x), scale.typical), dwindled), point
+        )
     unit, travel = scale.for_tests(x), np.abs(x - run.origin.x)
     gap = np.minimum(x - oracle.lower, oracle.upper - x)
     unmoved, near = (OFFSET * travel < unit) & ~scale.measured, 10 * OFFSET * gap < unit
@@ -68,6 +74,22 @@ def shrink(probes: Probes) -> Outcome:
     return _restart(run, scale, point)
 
 
+def _dwindled(run: Run, point: Point) -> Mask:
+    """Mark the variables that have settled far below their scales, and are no zeros to f.
+
+    Such is a factor that makes up for a growing exponential.
+    """
+    x, scale = point.x, run.context.scale
+    tiny = (x != 0) & (10 * OFFSET * np.abs(x) < scale.for_tests(x)) & ~scale.measured
+    if not np.count_nonzero(tiny) or len(run.path) < SETTLED:
+        return tiny & False
+    tiny &= (np.abs(np.array(run.path)[-SETTLED:] - x) < np.abs(x)).all(axis=0)
+    if tiny.any() and not run.asked.capabilities.stays_inside:
+        doubled = run.oracle.evaluate(x + x * tiny)
+        return tiny & bool(100 * abs(point.f) < doubled.f - point.f < np.inf)
+    return tiny & False
+
+
 def enlarge(probes: Probes) -> Outcome:
     """Try long steps down the residual, and in the variables whose slopes may not vanish.
 
@@ -85,24 +107,34 @@ def enlarge(probes: Probes) -> Outcome:
     margin = probes.negligible()
     if probes.on_kink:
         along.gradient = 0 * along.gradient  # that of one piece says nothing of a step
-    return descend(run, along, flat, margin, not probes.on_kink and most @ along.unit > margin)
+    down_residual = not probes.on_kink and most @ along.unit > margin
+    # Between steep walls no slope can be trusted, but the path shows where the valley leads.
+    earlier = [x for x in run.path if not along.point.is_at(x)] * (run.algorithm is not run.asked)
+    onwards = [along.point.x - x for x in earlier[:-5:-3]]
+    return descend(run, along, flat, margin, down_residual, onwards)
 
 
 def descend(
-    run: Run, along: Tangents, flat: Mask, margin: float, down_residual: bool = False
+    run: Run,
+    along: Tangents,
+    flat: Mask,
+    margin: float,
+    down_residual: bool = False,
+    others: Sequence[Array] = (),
 ) -> Outcome:
     """Restart at a point where L is lower by more than a margin, with the step as the new scale."""
     point, margin = along.point, margin + along.noise
-    moves = []
+    moves = [move / norm_inf(move / point.scale) for move in others]
     if down_residual:
         downhill = -along.project((along.gradient * along.unit)[None])[0]
         if abs(along.gradient @ (downhill * along.unit)) > margin * norm_inf(downhill):
             moves.append(along.unit * downhill / norm_inf(downhill))
     sides = np.where(along.gradient > 0, -1.0, 1.0) * np.abs(away_from_bounds(run, point.x))
+    single = len(moves)
     for group in grouped(flat, MOST_GROUPS if point.x.size <= MANY else 1):
         moves += [sides * group, -sides * group]
     found = [_lowest(run, along, move, margin) for move in moves]
-    pairs = range(len(moves) % 2, len(moves), 2)
+    pairs = range(single, len(moves), 2)
     between = [_vertex(along, moves[k], found[k].last, found[k + 1].last, margin) for k in pairs]
     lower = min([*(climb.best for climb in found), *between], key=along.change, default=point)
     if lower is point or not run.has_progressed("scale", point, margin):
@@ -143,10 +175,12 @@ def _lowest(run: Run, along: Tangents, move: Array, margin: float) -> _Climb:
     terms = along.weight * np.abs(point.gradient) + np.abs(along.multipliers) @ abs(point.jacobian)
     first = 0.1 / max(norm_inf(move / run.context.scale.for_tests(point.x)), 1)
     length = min(4 * margin / (abs(float(along.gradient @ move)) + TINY), first) or first
+    # Measured noise may be underrated, so a rise must then be well beyond it.
+    clear = margin + 30 * NOISE_MARGIN * run.context.noise[0]
     while length < limit / EPS:
         (trial,) = along.evaluate([length * move], exactly=point.x.size <= MANY)
         change, before = along.change(trial), along.change(previous)
-        if not along.follows(trial) or change > min(before, 0) + margin:
+        if not along.follows(trial) or change > min(before, 0) + clear:
             break
         rounding = ROUNDING * float(terms @ np.abs(trial.x - point.x))
         if change < least - rounding:
@@ -173,10 +207,12 @@ def _smooth_length(
     values, start = point.values(), run.origin
     slopes, travel = abs(stacked(point.gradient[None], point.jacobian)), np.abs(point.x - start.x)
     magnitudes = np.maximum(np.abs(start.values() - values), slopes @ travel)
-    own = np.abs(values)
-    own[0] *= (OFFSET * travel <= point.scale).all()  # f may hold any constant: a last resort
-    magnitudes = np.maximum(magnitudes, own)
-    magnitudes[magnitudes < EPS**2 * second[0]] = np.inf  # a square alone has no length of its own
+    magnitudes[1:] = np.maximum(magnitudes, np.abs(values))[1:]
+    # f may hold any constant, so |f| counts only if nothing has moved, and f is a parabola.
+    own = abs(point.f) * (OFFSET * travel <= point.scale).all()
+    magnitudes[np.maximum(magnitudes, np.eye(1, values.size)[0] * own) < EPS**2 * second[0]] = (
+        np.inf
+    )  # a square alone has no length of its own
     terms = np.abs(values) + slopes @ np.abs(point.x) + np.append(0, run.problem.constant_terms)
     error = VISIBLE * EPS * (terms + first[0] / lengths[0])
     if lengths.size > 2:  # the shortest steps show the noise
@@ -185,6 +221,9 @@ def _smooth_length(
     second = np.where(failed | (second <= error), 0.0, second)
     shorter = np.maximum.accumulate((second / squares)[::-1])[::-1] * squares
     sound = second <= CURVED * np.maximum(magnitudes, first)
+    if (excused := ~sound[:, 0] & (second[:, 0] <= CURVED * own)).any():
+        beyond = np.abs(Ray(run, point, move).terms(lengths / 10)[1][:, 0])
+        sound[:, 0] |= excused & (second[:, 0] <= 3 * 10**2 * (beyond + error[0]))
     if move[near].any():  # relative noise grows with the first-order term, but is far smaller
         sound &= shorter <= 3 * (second + error) + first / VISIBLE
     k = int(np.argmax(np.append((sound & ~failed).all(axis=1), True)))

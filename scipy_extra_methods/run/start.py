@@ -14,8 +14,8 @@ import numpy as np
 from ..arrays import Array, all_finite, clipped
 from ..derivatives.oracle import Oracle
 from ..evaluation.evaluator import Evaluator
-from ..methods.metric import DampedBFGS
 from ..methods.protocol import Algorithm, State
+from ..methods.squared import restored
 from ..problem.context import Context, Given, Plan
 from ..problem.limits import refuse_if_too_large
 from ..problem.model import Model
@@ -130,7 +130,7 @@ def _first_state(run: Run) -> State:
         return State()
     metric, can = None, run.algorithm.capabilities
     if can.derivatives and not (can.hessians and run.oracle.hessians.given):
-        metric = None if warm.metric is None else DampedBFGS.restored(warm.metric)
+        metric = None if warm.metric is None else restored(warm.metric)
     return State(metric, warm.multipliers, warm.bound_multipliers, warm.hessians)
 
 

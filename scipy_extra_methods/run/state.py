@@ -13,13 +13,15 @@ from ..derivatives.checks import find_wrong_derivatives
 from ..derivatives.noise import measure_noise
 from ..derivatives.oracle import Oracle
 from ..derivatives.room import Line
+from ..derivatives.shapes import ROUGHEST
 from ..methods.direct.examination import Examination
 from ..methods.direct.poll import Poll
 from ..methods.iterate import Iterate
-from ..methods.protocol import Algorithm, NoiseSuspected, Progress, State
+from ..methods.protocol import Algorithm, JumpSeen, NoiseSuspected, Progress, State
 from ..problem.context import Context
 from ..problem.point import NOISE_MARGIN, LinearizedPoint, Point
 from ..problem.rows import LEEWAY, Guard
+from ..problem.scale import MANY
 from ..settings import Settings
 from ..status import Stop
 from ..termination.feasibility import PROGRESS, Tolerances, best_of
@@ -65,7 +67,9 @@ class Run:
         self.neighbours: deque[LinearizedPoint] = deque(maxlen=NEIGHBOURS)
         self.path: deque[Array] = deque(maxlen=PATH_LENGTH)
         self.f_scale = 0.0  # the greatest that the objective has shown
-        self.patience = 10  # iterations in which the violation must fall; each vain test doubles it
+        # Iterations in which the violation must fall; each vain test doubles them. A large barrier
+        # problem first gets the time to turn to its own restoration, which is far cheaper.
+        self.patience = 30 if algorithm.capabilities.interior and oracle.n > MANY else 10
         self.was_feasible = False  # or nearly so, at some iterate
         self.earlier: tuple[Point, Array] | None = (
             None  # `origin` and `first_scale` before a hand-over
@@ -176,7 +180,7 @@ class Run:
     def measure_noise(self, point: Point, line: Line) -> bool:
         """Measure the noise along a line from a point; tell whether it has changed much."""
         before = self.context
-        self.context = before.with_noise(measure_noise(line), point)
+        self.context = before.with_noise(measure_noise(line, point.outputs), point)
         return self.context.noise_differs(before, point.outputs)
 
     def look_for_noise(self, request: NoiseSuspected) -> bool:
@@ -186,6 +190,13 @@ class Run:
         if not (changed or before.is_noisy):
             self.context = before
         return changed
+
+    def allow_for_jump(self, seen: JumpSeen) -> None:
+        """Let the line search step over a jump, if that is small enough to be an error."""
+        f, context = seen.point.f, self.context
+        small = seen.height <= ROUGHEST * max(abs(f), abs(self.origin.f - f))
+        if small and seen.height > context.jump and not self.settings.textbook:
+            self.context = replace(context, jump=seen.height)
 
     def replace_wrong_derivatives(self, point: LinearizedPoint) -> bool:
         """Difference each function whose `jac` is wrong from now on; tell whether there is any."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Indices
+from ..derivatives.room import line_from
+from ..methods.protocol import NoiseSuspected
 from ..problem.point import NOISE_MARGIN
 from ..problem.rows import Guard
 from ..status import Status, Stop
@@ -53,6 +55,10 @@ def go_to_best(probes: Probes) -> Outcome:
         return None
     fresh = solved or tolerances.improves(best, run.restarted_at)
     restart = probes.move_to(best) if fresh and run.has_progressed("best", best, margin) else None
+    if solved and restart is None and not run.context.is_noisy:  # it may be lower only by noise
+        line = line_from(run.oracle, along.point)
+        if run.look_for_noise(NoiseSuspected(point, line)):
+            return probes.move_to(point)
     # A point that gains only by its violation refutes nothing, once the method has left it again.
     refutes = not solved or (best.violation <= point.violation).all()
     return restart or (no_progress(probes) if refutes else None)

@@ -64,7 +64,7 @@ def kkt_scale(
         both = np.array([(p.gradient, p.lagrangian_gradient(multipliers)) for p in points])
         changes = np.abs(both[1:] - both[0]) / np.maximum(distances[near, None, None], CLOSEST)
         own, entries = np.maximum(own, changes.max(axis=0))
-    free = unit * (iterate.bound_multipliers == 0)
+    free = unit * (np.abs(iterate.bound_multipliers) <= EPS**0.5 * entries)
     of_lagrangian, of_f = (min(largest(g * free), SLACK**2 * seen) for g in (entries, own))
     return KKTScale(unit, entries, of_lagrangian, of_f, bool(near.size))
 
@@ -86,10 +86,13 @@ def _is_zero(point: Point, scale: KKTScale, tol: float) -> bool:
     return abs(point.f) <= SLACK * tol**2 * min(scale.lagrangian, scale.objective)
 
 
-def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) -> bool:
+def is_stationary(
+    iterate: Iterate, scale: KKTScale, tol: float, stalled: bool, gaps: Array
+) -> bool:
     """Tell whether an iterate meets the first-order conditions to `tol`.
 
-    If the method has `stalled`, the residual need only predict less than the noise.
+    If the method has `stalled`, the residual need only predict less than the noise. The `gaps` are
+    those to the nearer bounds, which a step's multipliers need not have reached.
     """
     point, weights = iterate.point, np.abs(iterate.multipliers)
     if not np.count_nonzero(point.gradient):
@@ -98,7 +101,7 @@ def is_stationary(iterate: Iterate, scale: KKTScale, tol: float, stalled: bool) 
     tol, noise = max(tol, STALLED_TOL * stalled), NOISE_MARGIN * point.noise(weights)
     enough = value_tolerance(abs(point.f), scale, tol) + noise
     # After a stall the metric's prediction has proved wrong, and only complementarity counts.
-    if (iterate.complementarity() / NOISE_MARGIN if stalled else iterate.decrease) > enough:
+    if (iterate.complementarity(gaps) / NOISE_MARGIN if stalled else iterate.decrease) > enough:
         return False
     steepest, row_terms = norm_inf(point.gradient * point.scale), weights @ abs(point.jacobian)
     entries = np.maximum(scale.gradient, FLOOR * scale.lagrangian / point.scale)
@@ -128,15 +131,15 @@ def is_stationary_on_kink(
     """
     point, mixture = iterate.point, iterate.mixture
     assert mixture is not None
-    terms = max(norm_inf((np.abs(point.gradient) + mixture.spread) * unit), secant)
-    tol = max(tol, stalled * STALLED_TOL / 10)
-    error = (SAMPLED_ERROR if sampled else TRACED_ERROR) * (10 if stalled else 1) * terms
+    slopes = norm_inf((np.abs(point.gradient) + mixture.spread) * unit)
+    terms, tol = max(slopes, secant), max(tol, stalled * STALLED_TOL / 10)
+    share = (SAMPLED_ERROR if sampled else TRACED_ERROR) * (10 if stalled else 1)
     allowed = (100 if sampled else 10) * tol * terms
-    if abs(point.f) > 1e3 * error:  # steep walls must not hide the slope between them
-        allowed = min(allowed, 10 * SLACK * tol * abs(point.f) + SAMPLED_ERROR * terms)
+    if abs(point.f) > 1e3 * share * slopes:  # steep walls must not hide the slope between them
+        allowed = min(allowed, 10 * SLACK * tol * abs(point.f) + SAMPLED_ERROR * slopes)
     noise = NOISE_MARGIN * point.noise(np.abs(iterate.multipliers))
     return (
-        iterate.decrease <= VALUE_SHARE * tol * abs(point.f) + error + noise
+        iterate.decrease <= VALUE_SHARE * tol * abs(point.f) + share * terms + noise
         and norm_inf(iterate.residual() * unit) <= allowed
     )
 
@@ -146,7 +149,8 @@ def differences_are_coarse(iterate: Iterate, scale: KKTScale, tol: float, centra
     point = iterate.point
     assert point.spacing is not None
     entries = scale.floored
-    error = point.noise(np.abs(iterate.multipliers)) / point.spacing
+    of_rows = np.linalg.norm(iterate.multipliers * point.c_noise)  # their errors are independent
+    error = np.hypot(point.f_noise, of_rows) / point.spacing
     if not central:
         error += entries * point.spacing / scale.unit
     allowed = SLACK * max(tol, 1e-10) * entries

@@ -78,3 +78,13 @@ def test_truncation_error_at_zero_is_not_taken_for_a_vast_scale(method):
     for result in (ring, saddle):
         assert result.success
         assert result.fun == pytest.approx(-1)
+
+
+def test_a_factor_that_dwindles_beside_an_exponential_gets_its_own_scale():
+    t = np.linspace(50, 125, 16)
+    seen = 0.0056 * np.exp(6181 / (t + 345))
+    misfit = lambda p: np.sum((p[0] / 100 * np.exp(1e3 * p[1] / (t + 100 * p[2])) - seen) ** 2)
+    with np.errstate(all="ignore"):
+        result = minimize(misfit, [200.0, 400, 250], method=sqp)
+    assert not result.success or result.fun < 1
+    assert result.fun < 1e-3 * seen @ seen

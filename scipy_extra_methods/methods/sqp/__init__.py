@@ -4,8 +4,6 @@ M. J. D. Powell, "Variable metric methods for constrained optimization". The pap
 c(x) >= 0; here rows are c(x) <= 0, so multipliers enter with the other sign.
 """
 
-from collections.abc import Iterator
-
 from ...derivatives.oracle import Oracle
 from ...problem.point import LinearizedPoint
 from ..bundle import BUNDLE
@@ -13,14 +11,12 @@ from ..directions import DIRECTIONS
 from ..iterate import Iterate
 from ..merit import L1Merit
 from ..newton import first_metric
-from ..protocol import Algorithm, Capabilities, State
+from ..protocol import Algorithm, Capabilities, JumpSeen, State, Steps
 from .search import LineSearch, TrustRegion
 from .settings import SQPSettings
 
 
-def iterate(
-    oracle: Oracle, settings: SQPSettings, point: LinearizedPoint, state: State
-) -> Iterator[Iterate]:
+def iterate(oracle: Oracle, settings: SQPSettings, point: LinearizedPoint, state: State) -> Steps:
     """Take variable metric steps until none helps, or the driver stops asking (section 1)."""
     metric = state.metric or first_metric(oracle, point, settings.textbook)
     merit = L1Merit(oracle.rows.count, settings.textbook)
@@ -32,6 +28,8 @@ def iterate(
         trial = search.along(point, step, merit)  # (2.15), with a remedy of section 4
         if trial is None:
             return
+        if search.jump:
+            yield JumpSeen(trial, search.jump)
         metric.learn(point, trial, step)  # (3.40)
         point = trial
 

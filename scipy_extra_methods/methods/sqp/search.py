@@ -30,6 +30,11 @@ class LineSearch:
         self._backtracking = Backtracking(oracle, math.inf if settings.textbook else longest)
         self._watchdog = Watchdog()
 
+    @property
+    def jump(self) -> float:
+        """The height of a jump in f that the last search has met, or zero."""
+        return self._backtracking.jump
+
     def along(self, point: LinearizedPoint, step: Step, merit: L1Merit) -> LinearizedPoint | None:
         """Return the first point of the arc (4.11) that satisfies (2.15), or None."""
         lenient = False
