@@ -24,7 +24,7 @@ def _lifted(name):
 
 
 _BINARY = [f"__{r}{name}__" for name in ("add", "sub", "mul", "truediv", "pow") for r in ("", "r")]
-for _name in (*_BINARY, "__neg__", "sin", "cos", "exp", "log", "sqrt"):
+for _name in (*_BINARY, "__neg__", "sin", "cos", "tan", "exp", "log", "sqrt"):
     setattr(Scalar, _name, _lifted(_name))
 
 

@@ -1,0 +1,1 @@
+"""Sequences of nearby problems, as controllers and rolling plans solve them."""
