@@ -4,7 +4,6 @@ scipy checks its arguments each time that it makes a matrix, and that costs more
 on one of ten thousand entries. Here an empty matrix is copied, and given arrays known to fit.
 """
 
-import copy
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -109,14 +108,15 @@ class SymmetricSum:
         )
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=256)
 def _empty(kind: Any, *shape: int) -> Any:
     return kind(shape)
 
 
 def _filled(like: Any, entries: Array, indices: Indices, starts: Indices) -> Any:
-    matrix = copy.copy(like)
+    matrix = object.__new__(type(like))
+    vars(matrix).update(vars(like))
     # Older versions of SuperLU's wrapper take only 32-bit indices.
-    matrix.indices, matrix.indptr = (a.astype(np.intc, copy=False) for a in (indices, starts))
-    matrix.data = entries
+    matrix.indices, matrix.data = indices.astype(np.intc, copy=False), entries
+    matrix.indptr = starts.astype(np.intc, copy=False)
     return matrix

@@ -85,7 +85,9 @@ def _workers(value: Any) -> Any:
 
 
 def _result(value: Any) -> Any:
-    if not (isinstance(value, dict) and "x" in value):
+    if hasattr(value, "typical"):
+        return {"state": value}
+    if not (isinstance(value, dict) and ("x" in value or "state" in value)):
         raise TypeError
     return value
 
@@ -114,7 +116,7 @@ WORKERS = Domain(
     "a number of processes, -1 for all, a map-like callable or a Dask client", _workers
 )
 PATH = Domain("a path", os.fsdecode)
-RESULT = Domain("a result of `minimize`", _result)
+RESULT = Domain("a result of `minimize`, or its `state`", _result)
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,9 @@ class Settings:
     workers: Any = option(None, WORKERS, "Evaluates batches of points in parallel.")
     vectorized: bool = option(False, FLAG, "The functions take a point in each column of x.")
     journal: str | None = option(None, PATH, "A file that keeps every evaluation, to resume from.")
-    warm_start: Any = option(None, RESULT, "An earlier result to go on from; its x replaces x0.")
+    warm_start: Any = option(
+        None, RESULT, "An earlier `result.state`, or a result, whose x then replaces x0."
+    )
     rng: Any = option(None, SEED, "Source of random directions; runs repeat without it.")
     textbook: bool = option(False, FLAG, "Turn off the additions marked on the method's page.")
     qp_reuse: bool = option(True, FLAG, "Try the last active set before calling cvxopt.")
@@ -155,6 +159,11 @@ class Settings:
     finite_diff_rel_step: Array | None = option(
         None, SIZES, "Difference step relative to the size of each variable."
     )
+
+    @property
+    def state(self) -> Any:
+        """The state in `warm_start`, if there is one."""
+        return None if self.warm_start is None else self.warm_start.get("state")
 
     def evaluation_limit(self) -> float | None:
         """Return the most calls of the objective that the options allow."""
@@ -167,4 +176,7 @@ class GradientSettings(Settings):
 
     check_derivatives: bool = option(
         False, FLAG, "Compare given derivatives with differences at the start, not only in trouble."
+    )
+    sensitivity: bool = option(
+        False, FLAG, "Add `hess_inv` and `dx_dlimit` to the result; see `docs/sensitivity.md`."
     )

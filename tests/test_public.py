@@ -33,11 +33,11 @@ PARAMETERS = {
 OPTIONS = """tol ctol maxiter maxfev maxtime f_target x_scale noise disp history workers vectorized
 journal warm_start rng textbook qp_reuse eps finite_diff_rel_step"""
 OWN_OPTIONS = {
-    "auto": "check_derivatives trace",
-    "sqp": "check_derivatives maratos direction trust_region",
-    "feasible_directions": "check_derivatives optimality",
-    "interior_point": "check_derivatives initial_barrier_parameter",
-    "quasidifferentiable": "check_derivatives trace anticipation",
+    "auto": "check_derivatives sensitivity trace",
+    "sqp": "check_derivatives sensitivity maratos direction trust_region",
+    "feasible_directions": "check_derivatives sensitivity optimality",
+    "interior_point": "check_derivatives sensitivity initial_barrier_parameter",
+    "quasidifferentiable": "check_derivatives sensitivity trace anticipation",
     **dict.fromkeys(["pattern_search", "filter_frames"], "initial_step final_step poll batch_size"),
 }
 ALIASES = """ftol gtol final_tr_radius catol feasibility_tol rhobeg initial_tr_radius verbose

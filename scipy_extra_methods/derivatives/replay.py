@@ -1,6 +1,7 @@
 """The tapes of several functions as one graph, and its comparison with their plain values."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..tracing.graph import Graph
 from ..tracing.tape import Tape
 
 AGREEMENT = 100.0  # times the bound on the rounding error
+KEPT = 200_000  # nodes; the graph of a longer tape would make each result too heavy
 ON_KINK = 1e-4  # of the widest gap that has been seen between two pieces
 
 
@@ -33,7 +35,9 @@ class Verdict(NamedTuple):
 class Replay:
     """Evaluates and differentiates some functions together."""
 
-    def __init__(self, written: dict[int, Written], model: Model) -> None:
+    def __init__(
+        self, written: dict[int, Written], model: Model, earlier: Mapping[Any, Any]
+    ) -> None:
         self.members, first = list(written), next(iter(written.values())).tape
         joint = first if len(written) == 1 else Tape()
         if joint is not first:
@@ -46,8 +50,20 @@ class Replay:
         self.owners = np.repeat(self.members, [nodes.size for nodes in outputs])  # of the outputs
         self._guarded = np.repeat(self.members, [sides.shape[1] for sides in guards])
         nodes = np.concatenate([*outputs, np.hstack(guards).ravel()])
-        self._graph = Graph(joint, joint.inputs, nodes, (model.lower, model.upper))
-        self._chain = ChainRule(self._graph)
+        edges, bounds = joint.edges(), (model.lower, model.upper)
+        structure = joint.kinds[: joint.size], edges.rows, edges.columns, nodes, joint.inputs
+        self.key = tuple(part.tobytes() for part in structure) if joint.size <= KEPT else None
+        # A graph and its chain rule, to be copied for other numbers. Call-outs are the user's code.
+        self.template: tuple[Graph, ChainRule] | None = (
+            None if joint.calls else earlier.get(self.key)
+        )
+        if self.template is None:
+            self._graph = Graph(joint, joint.inputs, nodes, bounds, edges)
+            self._chain = ChainRule(self._graph)
+            self.template = (self._graph, self._chain) if self.key and not joint.calls else None
+        else:
+            self._graph = self.template[0].with_numbers(joint.values, edges.weights)
+            self._chain = self.template[1].on(self._graph)
         self.has_hessian = self._chain.has_hessian
         self._gaps, self._widest, self._crossings = np.zeros((3, self._graph.gaps().size))
 
@@ -94,7 +110,8 @@ class Replay:
 
     def _differ(self, values: Array, known: Array) -> Mask:
         errors = np.where(np.isfinite(known), np.abs(values - known), 0.0)
-        if not (doubtful := ~(errors <= 1e-14 * np.abs(known)) & np.isfinite(known)).any():
+        least = AGREEMENT * self._graph.last_rounding()[: values.size]
+        if not (doubtful := ~(errors <= least) & np.isfinite(known)).any():
             return doubtful
         allowed = AGREEMENT * self._graph.rounding()[: values.size]
         return doubtful & (np.isnan(errors) | (errors > allowed))

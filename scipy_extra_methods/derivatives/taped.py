@@ -5,9 +5,9 @@ derivative is wanted, and must give those same values to rounding.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,15 @@ class Tapes(JointDerivatives):
     its library calls do not become nodes, whose repetitions no limit would count.
     """
 
-    def __init__(self, evaluator: Evaluator, model: Model, guarded: bool, costly: bool) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        model: Model,
+        guarded: bool,
+        costly: bool,
+        earlier: Mapping[Any, Any],
+    ) -> None:
+        self._earlier = earlier  # the `keepsakes` of another run
         self._evaluator, self._model, self._functions = evaluator, model, model.functions
         self._guarded, self._attempts = guarded, 1 if costly else MOST_ATTEMPTS
         self.lenders: dict[int, Lender] = {}
@@ -86,7 +94,7 @@ class Tapes(JointDerivatives):
 
     def survey(self, k: int, x: Array) -> Finding:
         """Trace a function beside a point, where no other call has left a cached result."""
-        self.lenders[k] = Lender(self._functions[k].fun)
+        self.lenders[k] = Lender(self._functions[k].fun, self._earlier.get(("lender", k)))
         share = 1 - (k + 1) / (2 * len(self._functions) + 1)
         data = self._write(k, "tape", x if self._stays(k) else aside(self._model, x, share), True)
         kinked, branched, has_hessian = map(bool, data["found"])
@@ -123,6 +131,11 @@ class Tapes(JointDerivatives):
             findings[k] = Finding(as_text(data[f"reason {k}"]))
             self.drop(k)
         return findings
+
+    def keepsakes(self) -> dict[Any, Any]:
+        """Return what would save time in a run on like functions. It holds none of the user's."""
+        kept: dict[Any, Any] = {("lender", k): self.lenders[k].habits() for k in self.findings}
+        return kept | {r.key: r.template for r, _ in self._replays if r.template is not None}
 
     def drop(self, k: int) -> None:
         """Follow a function no longer."""
@@ -246,7 +259,7 @@ class Tapes(JointDerivatives):
         slices = self._evaluator.cache.slices
         for group in groups:
             try:
-                replay = Replay({k: self._written[k] for k in group}, self._model)
+                replay = Replay({k: self._written[k] for k in group}, self._model, self._earlier)
             except Untraceable as error:
                 if len(group) == 1:
                     raise TapeFailed(group[0], str(error)) from None

@@ -80,7 +80,9 @@ class AskTell:
         self._close = weakref.finalize(self, stack.close)
         try:
             if (path := options.pop("journal", None)) is not None:
-                journal = Journal(PATH.convert(path), model, options.get("warm_start") is not None)
+                journal = Journal(
+                    PATH.convert(path), model, isinstance(options.get("warm_start"), dict)
+                )
                 self._journal = stack.enter_context(closing(journal))
                 for x, data in journal.left([TOLD]):
                     exchange.known[key_of(x)], self._count = data[TOLD], data[TOLD].size - 1

@@ -15,6 +15,7 @@ from ..evaluation.journal import Journal
 from ..evaluation.workers import workers_for
 from ..methods.iterate import Iterate
 from ..methods.protocol import Algorithm
+from ..problem.limits import refuse_sensitivity
 from ..problem.model import Model
 from ..run.driver import drive
 from ..run.monitor import Callback, Monitor
@@ -70,7 +71,14 @@ class Method:
     def _minimize(
         self, given: Model, settings: Settings, observer: Callback | None
     ) -> OptimizeResult:
-        warm = settings.warm_start is not None
+        warm = "x" in (settings.warm_start or {})
+        if not warm and settings.state and settings.state.free.size != given.x0.size:
+            raise ValueError(
+                f"warm_start is the state of a problem of {settings.state.free.size} variables, "
+                f"but x0 has {given.x0.size}."
+            )
+        if getattr(settings, "sensitivity", False):
+            refuse_sensitivity(given, [])
         model = restarted(given, settings.warm_start["x"]) if warm else given
         if not all_finite(np.clip(model.x0, model.lower, model.upper)):
             return not_started(model, self.__name__)

@@ -46,6 +46,11 @@ UNUSED = {
 def read_options(kind: type[S], options: dict[str, Any]) -> S:
     """Return the settings that a call asks for; None always selects the default."""
     domains = _domains(kind)  # type: ignore[arg-type]
+    if options.get("sensitivity") and "sensitivity" not in domains:
+        raise ValueError(
+            "Option 'sensitivity' needs derivatives, which a direct search does not use. Pass its "
+            "x to method=sqp or method=auto with that option."
+        )
     if unknown := [name for name in options if name not in domains and name not in SCIPY_OPTIONS]:
         _warn_unknown(unknown, [*domains, *SCIPY_OPTIONS])
     values: dict[str, Any] = {}

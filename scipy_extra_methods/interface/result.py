@@ -48,10 +48,13 @@ def result_of(
 ) -> OptimizeResult:
     """Return the result of a run; as trust-constr's, its `jac` lists the constraints' Jacobians."""
     problem, oracle, evaluator = run.problem, run.oracle, run.oracle.evaluator
-    stop, point, iterate, state = conclude(run, stop)
+    stop, point, iterate, state, sensitivity = conclude(run, stop)
     x, maxcv = oracle.expand(point.x).copy(), largest(point.violation)
     own = {} if iterate is None else _derivative_fields(run, iterate)
     own |= _own_fields(run)
+    if sensitivity is not None:
+        own |= {"hess_inv": sensitivity.hess_inv, "dx_dlimit": sensitivity.dx_dlimit}
+        run.remarks += sensitivity.remarks
     if count := len(problem.model.semi_infinite()):
         own["worst_t"] = [_worst_t(run, k, x) for k in range(count)]
     result = OptimizeResult(

@@ -7,7 +7,10 @@ Where f > 0 it has the minimisers of f**2 / 2, whose Hessian divided by f gives 
 import copy
 from typing import Any
 
+import numpy as np
+
 from ..matrices import LowRank
+from ..problem.context import VISIBLE
 from ..problem.point import NOISE_MARGIN, LinearizedPoint
 from .metric import DampedBFGS, LimitedBFGS
 from .multisecant import MultisecantBFGS
@@ -20,9 +23,21 @@ class RootAwareBFGS(MultisecantBFGS):
     """Learns from f or from f**2 / 2, whichever the steps have shown to be nearer a quadratic."""
 
     _squared = False
+    _sharp: dict[str, Any] | None = None
 
     def learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         """Update from the two points, with the multipliers of the step."""
+        if not _is_blurred(old, new, step):
+            self._sharp = None
+        elif self._sharp is None:
+            self._sharp = super().stored()
+        self._learn(old, new, step)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the fields as they were before the steps that differences had blurred."""
+        return (self._sharp or super().stored()) | {"_sharp": None}
+
+    def _learn(self, old: LinearizedPoint, new: LinearizedPoint, step: Step) -> None:
         if (squared := self._is_root(old, new)) != self._squared:
             self._squared = squared
             self.forget_secants()
@@ -43,6 +58,19 @@ class RootAwareBFGS(MultisecantBFGS):
         plain = abs(new.f - old.f - (before + after) / 2) + noise
         square = abs(new.f - old.f - (old.f * before + new.f * after) / (2 * mean)) + noise
         return bool(square <= SMOOTHER * plain if self._squared else SMOOTHER * square < plain)
+
+
+def _is_blurred(old: LinearizedPoint, new: LinearizedPoint, step: Step) -> bool:
+    """Tell whether differences give fewer than three digits of the curvature along a step.
+
+    That does for the last steps of a run, but would spoil the metric for a warm start.
+    """
+    if new.spacing is None:
+        return False
+    move = new.x - old.x
+    error = new.noise(np.abs(step.multipliers)) * np.linalg.norm(move / new.spacing)
+    change = new.lagrangian_gradient(step.multipliers) - old.lagrangian_gradient(step.multipliers)
+    return bool(abs(move.dot(change)) < VISIBLE * error)
 
 
 def restored(stored: Any) -> DampedBFGS:

@@ -25,6 +25,19 @@ def refuse_if_too_large(model: Model, sizes: list[int], sparse: bool, has_models
     refuse_dense(n, rows, sparse, has_models * (4 * sum(sizes) + 50))
 
 
+def refuse_sensitivity(model: Model, sizes: list[int]) -> None:
+    """Raise `MemoryError` if the dense arrays behind `hess_inv` and `dx_dlimit` could not fit."""
+    n, rows = model.x0.size, sum(sizes) + sum(c.size for c in model.constraints if c.is_linear)
+    needed = 8 * HESSIAN_COPIES * n * (n + rows)
+    available, whose = available_memory() if needed > SURELY_FITS else (needed, "")
+    if needed > available:
+        raise MemoryError(
+            f"With {n} variables and {rows} rows, option 'sensitivity' needs about "
+            f"{needed / 2**30:,.2f} GiB for dense arrays, and {whose} {available / 2**30:,.2f}. "
+            "Leave it out."
+        )
+
+
 def refuse_dense(n: int, rows: int, may_be_sparse: bool, squares: int = 0) -> None:
     """Raise `MemoryError` if a run with so many dense rows and square matrices could not fit."""
     needed = 8 * (COPIES * rows * n + squares * n**2)

@@ -68,6 +68,7 @@ def explain(result: Any) -> Document:
             f"after {result.nit} iterations and {result.nfev} evaluations.",
             [heading, *rows[:MOST_ROWS]] if rows else "No constraint or bound is active.",
             f"{hidden} more are not shown." if hidden > 0 else "",
+            *_sensitivities(result, details),
             _choices(result),
             _findings(result),
             _actions(details),
@@ -136,6 +137,29 @@ def _bound_rows(result: Any, details: Details) -> list[list[str]]:
         ]
         for relation, side, sign in ((">=", lower, -1), ("<=", upper, 1))
         for j in np.flatnonzero((np.isclose(x, side, 1e-9, 0) | (sign * pressed > 0)) & state.free)
+    ]
+
+
+def _sensitivities(result: Any, details: Details) -> list[Any]:
+    """Tabulate the standard errors, and the variable that each binding limit moves most."""
+    if "dx_dlimit" not in result:
+        return []
+    errors = np.sqrt(np.abs(result.hess_inv.diagonal()))
+    of_x = [[f"x[{j}]", f"{x:.6g}", f"{errors[j]:.4g}"] for j, x in enumerate(result.x[:MOST_ROWS])]
+    limits = [
+        (_name(details, details.slices[k].start + i) if k < len(details.names) else f"x[{i}]", row)
+        for k, part in enumerate(result.dx_dlimit)
+        for i, row in enumerate(part)
+        if row.any()
+    ]
+    moves = [
+        [name, ", ".join(f"x[{j}] by {row[j]:.4g}" for j in np.argsort(-np.abs(row))[:3] if row[j])]
+        for name, row in limits[:MOST_ROWS]
+    ]
+    return [
+        [["variable", "value", "root of hess_inv"], *of_x],
+        "For a negative log-likelihood those roots are standard errors.",
+        [["a rise of one in the limit of", "moves most"], *moves] if moves else [],
     ]
 
 

@@ -12,6 +12,7 @@ from ..problem.point import NOISE_MARGIN, Point
 from ..problem.warm import WarmStart
 from ..status import Status, Stop
 from . import restoration
+from .sensitivity import Sensitivity, sensitivity
 from .state import Run
 
 LAST_CALLS = 3  # at the point reported, while they show it to be infeasible
@@ -24,14 +25,20 @@ class Conclusion(NamedTuple):
     point: Point
     iterate: Iterate | None  # with derivatives at that point, for a gradient method
     state: WarmStart
+    sensitivity: Sensitivity | None
 
 
 def conclude(run: Run, stop: Stop) -> Conclusion:
     """Choose the point to report, and leave the user's model there."""
     point = _reported(run, stop.status)
+    asked, found = getattr(run.settings, "sensitivity", False), None
+    if asked and stop.status is Status.CONVERGED:
+        found = sensitivity(run, _with_derivatives(run, point))
     stop = _confirmed(run, point, stop)
+    if asked and stop.status is not Status.CONVERGED:
+        found = sensitivity(run, None)
     iterate = _with_derivatives(run, point) if run.asked.capabilities.derivatives else None
-    return Conclusion(stop, point, iterate, _warm_start(run, stop))
+    return Conclusion(stop, point, iterate, _warm_start(run, stop), found)
 
 
 def _reported(run: Run, status: Status) -> Point:
@@ -109,6 +116,7 @@ def _with_derivatives(run: Run, point: Point) -> Iterate:
 
 def _warm_start(run: Run, stop: Stop) -> WarmStart:
     stored = WarmStart(run.problem.variables.free, run.context.scale.typical)
+    stored.compiled = {"patterns": run.oracle.qp.patterns.copy()}
     if run.latest is None:
         return stored
     state, proof = run.latest.export(), run.examination and run.examination.step

@@ -248,6 +248,7 @@ class GradientProbes(Probes):
                 "kinks.",
             )
         self.run.point, self.run.latest = self.point, self._iterate
+        self.run.on_kink = self.on_kink
 
     @cached_property
     def _scale(self) -> stationarity.KKTScale:

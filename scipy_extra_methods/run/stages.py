@@ -39,7 +39,7 @@ class Stages:
         for name in ("x_scale", "eps", "finite_diff_rel_step"):  # before the objective is called
             variables.option(getattr(settings, name), name)
         self._n, self.survey = variables.n, Survey(model, evaluator)
-        self._met_kink = False
+        self._met_kink = bool(settings.state and settings.state.kinked)
         self.chosen: list[Choice] = []
 
     def drive(self, watch: Callable[[Run], Monitor]) -> tuple[Run, Monitor, Stop]:
@@ -48,7 +48,9 @@ class Stages:
             with suppress(Stop):  # a limit, which the run will meet again
                 given = self._settings
                 black_box = bool(given.noise) or given.workers not in (None, 1)
-                self.survey.trace(given.trace, black_box)
+                self.survey.trace(
+                    given.trace, black_box, (given.state and given.state.compiled) or {}
+                )
         stalled, last, stale = set[str](), None, False
         choice = next_choice(self._facts(), stalled)
         while True:

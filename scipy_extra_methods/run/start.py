@@ -17,7 +17,7 @@ from ..evaluation.evaluator import Evaluator
 from ..methods.protocol import Algorithm, State
 from ..methods.squared import restored
 from ..problem.context import Context, Given, Plan
-from ..problem.limits import refuse_if_too_large
+from ..problem.limits import refuse_if_too_large, refuse_sensitivity
 from ..problem.model import Model
 from ..problem.point import Point
 from ..problem.polyhedron import Polyhedron
@@ -52,6 +52,7 @@ def open_run(
     scale = Scale.at_start(x0, variables.lower, variables.upper, x_scale)
     if warm := _warm_start(settings, variables):
         scale = scale.revised(warm.typical)
+        qp.patterns = (warm.compiled or {}).get("patterns", qp.patterns).copy()
     polyhedron, unit = None, None
     if can.stays_inside and variables.n:
         polyhedron, unit = Polyhedron.of(model, variables), scale.for_steps(x0)
@@ -64,6 +65,8 @@ def open_run(
 
     rows = evaluator.begin(variables.expand(x0), domain)
     refuse_if_too_large(model, evaluator.cache.sizes[1:], keep_sparse, not can.derivatives)
+    if getattr(settings, "sensitivity", False):
+        refuse_sensitivity(model, evaluator.cache.sizes[1:])
     given = _given(model, settings, variables)
     exact = tuple(k for k in evaluator.everything if evaluator.functions[k].jac is not None)
     differenced = tuple(k for k in evaluator.everything if k not in exact)
@@ -121,7 +124,7 @@ def _given(model: Model, settings: Settings, variables: Variables) -> Given:
 
 def _warm_start(settings: Settings, variables: Variables) -> WarmStart | None:
     """Return the state in the option `warm_start`, if it has the same free variables."""
-    state = None if settings.warm_start is None else settings.warm_start.get("state")
+    state = settings.state
     return state if state is not None and np.array_equal(state.free, variables.free) else None
 
 

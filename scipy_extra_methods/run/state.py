@@ -74,6 +74,7 @@ class Run:
         self.earlier: tuple[Point, Array] | None = (
             None  # `origin` and `first_scale` before a hand-over
         )
+        self.on_kink = False  # the solution that was accepted lies on one
         self.calibrated = False  # the scale has taken in the first derivatives
         self.examination: Examination | None = None  # of the last poll
         self.conflict: Indices | None = None  # the rows that cannot hold together

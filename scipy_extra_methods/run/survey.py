@@ -1,9 +1,10 @@
 """Tracing a model's functions, so that `auto` knows them and has their derivatives."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +45,7 @@ class Survey:
         self._guard = Guard.of_marked(self.rows)
         unseen = [k for k, function in enumerate(model.functions) if function.jac is None]
         self.findings = dict.fromkeys(unseen, Finding(UNTRACED))  # of the functions without a `jac`
-        self.tapes = Tapes(evaluator, model, self._guard is not None, False)
+        self.tapes = Tapes(evaluator, model, self._guard is not None, False, {})
         self.seconds = 0.0  # of one evaluation
 
     @property
@@ -57,15 +58,18 @@ class Survey:
         """Whether some function is a declared term."""
         return any(found.kinked and found.opaque for found in self.findings.values())
 
-    def trace(self, enabled: bool, black_box: bool) -> None:
-        """Evaluate the start, trace the functions that have no `jac`, and check their tapes."""
+    def trace(self, enabled: bool, black_box: bool, earlier: Mapping[Any, Any]) -> None:
+        """Evaluate the start, trace the functions that have no `jac`, and check their tapes.
+
+        What an `earlier` run has compiled is used where it fits.
+        """
         model, x, began = self.model, self._start, time.perf_counter()
         barred = np.isnan(self._evaluate(x)[0]) and self._guard is not None
         # The time goes through the journal, so that a resumed run chooses as the first one did.
         elapsed = Call("seconds", lambda _: {"seconds": np.array([time.perf_counter() - began])})
         self.seconds = self._evaluator.gateway.one(elapsed, x)["seconds"].item()
         costly = black_box or self.seconds > choice.COSTLY
-        self.tapes = Tapes(self._evaluator, model, self._guard is not None, costly)
+        self.tapes = Tapes(self._evaluator, model, self._guard is not None, costly, earlier)
         known = {k: _without_tracing(f, enabled) for k, f in enumerate(model.functions)}
         self.findings |= {k: found for k in self.findings if (found := known[k])}
         if not (traced := [k for k in self.findings if not known[k] and (k or not barred)]):

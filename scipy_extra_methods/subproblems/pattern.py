@@ -1,5 +1,7 @@
 """The pattern of a sparse saddle point matrix and its ordering, kept between systems."""
 
+import copy
+
 from ..compressed import CSR, SymmetricSum, compressed, row_numbers
 from ..matrices import Matrix, times
 from .ldl import ldl_for
@@ -12,6 +14,12 @@ class Pattern:
 
     def __init__(self, size: int) -> None:
         self._sum, self._count = SymmetricSum(size), 0
+
+    def copy(self) -> "Pattern":
+        """Return the same pattern without its factors."""
+        twin = Pattern(0)
+        twin._sum = copy.copy(self._sum)  # its arrays are replaced, and never changed
+        return twin
 
     def assembled(self, hessian: Matrix | None, rows: Matrix) -> CSR:
         """Return the whole matrix."""
@@ -28,6 +36,12 @@ class Patterns:
 
     def __init__(self) -> None:
         self._by_shape: dict[tuple[int, int], Pattern] = {}
+
+    def copy(self) -> "Patterns":
+        """Return the same patterns without their factors, for another run."""
+        twin = Patterns()
+        twin._by_shape = {shape: pattern.copy() for shape, pattern in self._by_shape.items()}
+        return twin
 
     def __getitem__(self, shape: tuple[int, int]) -> Pattern:
         pattern = self._by_shape.pop(shape, None) or Pattern(sum(shape))

@@ -6,6 +6,8 @@ second derivative times the adjoint of its node. G is dense for a small or a dee
 its pattern is found once, and its entries are the unknowns of one long substitution.
 """
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -55,6 +57,14 @@ class ChainRule:
         elif not fits:
             raise Untraceable(f"derivatives of more than {MOST_GRADIENT_ENTRIES:,} entries")
 
+    def on(self, graph: Graph) -> "ChainRule":
+        """Return the rule for a graph of the same structure."""
+        twin = copy.copy(self)
+        twin._graph, twin._by_nodes = graph, copy.copy(self._by_nodes)
+        if self._pattern is not None:
+            twin._by_entries = copy.copy(self._by_entries)
+        return twin
+
     def jacobian(self, partials: Array) -> Matrix:
         """Return the Jacobian, from the derivatives along the graph's edges."""
         graph, n, partials = self._graph, self._graph.n, partials[self._moving]
@@ -63,7 +73,7 @@ class ChainRule:
             self._gradients = self._by_nodes.forward(np.eye(graph.values.size, n))
             return self._gradients[graph.outputs]
         self._by_entries.weigh(partials[self._edges])
-        self._gradients = self._by_entries.forward(np.pad(np.ones(n), (0, self._pattern.nnz - n)))
+        self._gradients = self._by_entries.forward(1.0 * (np.arange(self._pattern.data.size) < n))
         return self._filled(self._of_outputs)
 
     def hessian(self, weights: Array) -> Matrix:

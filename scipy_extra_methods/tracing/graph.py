@@ -1,6 +1,8 @@
 """A tape compiled for replay: only what the outputs need, in levels that NumPy can evaluate."""
 
+import copy
 from collections import defaultdict
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +31,17 @@ class Graph:
     """The map from some nodes to others. The inputs come first, and then the constants."""
 
     def __init__(
-        self, tape: Tape, inputs: Indices, outputs: Indices, bounds: tuple[Any, Any] = UNBOUNDED
+        self,
+        tape: Tape,
+        inputs: Indices,
+        outputs: Indices,
+        bounds: tuple[Any, Any] = UNBOUNDED,
+        given: Block | None = None,
     ) -> None:
-        kinds, (rows, columns, weights) = tape.kinds[: tape.size].copy(), tape.edges()
+        kinds, (rows, columns, weights) = tape.kinds[: tape.size].copy(), given or tape.edges()
         varies = reached(tape.size, columns, rows, inputs)
         kinds[~varies] = CONSTANT
-        edges = _simplified(kinds, outputs, _some(Block(rows, columns, weights), varies[rows]))
+        edges, merging = _simplified(kinds, outputs, rows, columns, varies[rows].nonzero()[0])
         kept = np.zeros(tape.size, bool)
         kept[edges.columns] = kept[outputs] = kept[inputs] = True
         levels = _levels(tape.size, edges) + 1
@@ -45,7 +52,8 @@ class Graph:
         number[order] = np.arange(order.size)
         by_row = np.argsort(number[edges.rows], kind="stable")
         self.rows, self.columns = number[edges.rows[by_row]], number[edges.columns[by_row]]
-        self._weights, self.values = edges.weights[by_row], tape.values[order]
+        self._merging, self._order = merging.of(edges.weights[by_row]), order
+        self._weights, self.values = self._merging.weights(weights), tape.values[order]
         self.n, self.outputs, self.varies = inputs.size, number[outputs], varies[order]
         self.starts = self.rows.searchsorted(np.arange(order.size + 1))
         self.levels, kinds = levels[order], kinds[order]
@@ -59,6 +67,13 @@ class Graph:
         self._sloped = b""  # the inputs at which the weights hold the calls' slopes
         self._kinds, self.cuts = kinds, np.flatnonzero(np.diff(self.levels, prepend=-1, append=-1))
         self._steps: list[tuple[Any, tuple[Any, ...]]] | None = None
+
+    def with_numbers(self, values: Array, weights: Array) -> "Graph":
+        """Return the graph of a tape that differs only in its values and its edges' weights."""
+        twin = copy.copy(self)
+        twin._weights, twin.values = self._merging.weights(weights), values[self._order]
+        twin._first_wins, twin._steps = twin.gaps() >= 0, None
+        return twin
 
     def evaluate(self, x: Array) -> Array:
         """Move every node to another value of the inputs, and return the outputs."""
@@ -96,6 +111,21 @@ class Graph:
         """Return a - b for each max(a, b), which changes its sign at the kink."""
         first, second = self._maxima.arguments
         return self.values[first] - self.values[second]
+
+    def last_rounding(self) -> Array:
+        """Return the part of `rounding` that comes from each output's last sum, and is cheap."""
+        outputs, edges = self._last_edges
+        terms = np.abs(self._weights[edges] * self.values[self.columns[edges]])
+        sums = np.bincount(outputs, terms, self.outputs.size) + np.abs(self.values[self.outputs])
+        return EPS * np.where(sums < np.inf, sums, 0.0)
+
+    @cached_property
+    def _last_edges(self) -> tuple[Indices, Indices]:
+        """The output and the number of each edge into a linear output."""
+        firsts = self.starts[self.outputs]
+        counts = (self.starts[self.outputs + 1] - firsts) * (self._kinds[self.outputs] == LINEAR)
+        outputs = np.repeat(np.arange(firsts.size), counts)
+        return outputs, np.arange(outputs.size) + (firsts - np.cumsum(counts) + counts)[outputs]
 
     def rounding(self) -> Array:
         """Return a bound on the rounding error of each output.
@@ -167,25 +197,46 @@ class Graph:
         return steps
 
 
-def _some(edges: Block, chosen: Any) -> Block:
-    return Block(edges.rows[chosen], edges.columns[chosen], edges.weights[chosen])
+class _Merging(NamedTuple):
+    """How the weights of a graph's edges follow from those of its tape."""
+
+    inner: Indices  # the tape's edges that lead out of merged nodes
+    above: Indices  # for each of those the next such edge, or their count at the end of a chain
+    behind: Indices  # for each of the tape's edges, or the graph's, the first such edge after it
+    sources: Indices  # the tape's edge for each of the graph's
+
+    def of(self, sources: Any) -> "_Merging":
+        return self._replace(behind=self.behind[sources], sources=sources)
+
+    def weights(self, weights: Array) -> Array:
+        factors, above = np.append(weights[self.inner], 1.0), self.above
+        while (above < self.inner.size).any():  # each round halves the way to the root
+            factors, above = factors * factors[above], above[above]
+        return weights[self.sources] * factors[self.behind]
 
 
-def _simplified(kinds: Indices, outputs: Indices, edges: Block) -> Block:
+def _simplified(
+    kinds: Indices, outputs: Indices, all_rows: Indices, all_columns: Indices, live: Indices
+) -> tuple[Block, _Merging]:
     """Drop what no output needs, and merge each linear node that only one other uses into that.
 
-    A sum that a Python loop builds up then is one node, and not a chain of ever denser ones.
+    A sum that a Python loop builds up then is one node, and not a chain of ever denser ones. In the
+    place of its weight, each edge that is returned has its number among the tape's.
     """
-    needed = reached(kinds.size, edges.rows, edges.columns, outputs)
-    rows, columns, weights = _some(edges, needed[edges.rows])
+    needed = reached(kinds.size, all_rows[live], all_columns[live], outputs)
+    live = live[needed[all_rows[live]]]
+    rows, columns = all_rows[live], all_columns[live]
     uses = np.bincount(np.append(columns, outputs), minlength=kinds.size)
     inner = (kinds[rows] == LINEAR) & (kinds[columns] == LINEAR) & (uses[columns] == 1)
-    root, factor = np.arange(kinds.size), np.ones(kinds.size)
-    root[columns[inner]], factor[columns[inner]] = rows[inner], weights[inner]
-    while not np.array_equal(above := root[root], root):  # each round halves the way to the root
-        root, factor = above, factor * factor[root]
-    merged = _some(Block(root[rows], columns, weights * factor[rows]), ~inner)
-    return _some(merged, np.argsort(merged.rows, kind="stable"))
+    count = np.count_nonzero(inner)
+    root, leaving = np.arange(kinds.size), np.full(kinds.size, count)
+    root[columns[inner]], leaving[columns[inner]] = rows[inner], np.arange(count)
+    merging = _Merging(live[inner], np.append(leaving[rows[inner]], count), leaving[all_rows], live)
+    while not np.array_equal(above := root[root], root):
+        root = above
+    kept = np.flatnonzero(~inner)
+    kept = kept[np.argsort(root[rows[kept]], kind="stable")]
+    return Block(root[rows[kept]], columns[kept], live[kept]), merging
 
 
 def _levels(size: int, edges: Block) -> Indices:

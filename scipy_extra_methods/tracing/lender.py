@@ -28,7 +28,7 @@ class Lender:
     stand-ins to the module where it happened, and traced new arrays; failing that, shadows.
     """
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, habits: tuple[bool, list[str]] | None = None) -> None:
         self.fills = False  # new plain arrays are made traced, since the function fills some
         self.has_learnt = False  # from the last call, so that another could get further
         self._namespaces: dict[int, dict[str, Any]] = {}
@@ -40,6 +40,14 @@ class Lender:
         self._function = function
         for holder in (function, type(function).__call__):
             self._add(getattr(holder, "__globals__", None))
+        if habits is not None:
+            self.fills = habits[0]
+            for name in habits[1]:
+                self._add(getattr(sys.modules.get(name), "__dict__", None))
+
+    def habits(self) -> tuple[bool, list[str]]:
+        """Return what a like function will need too, as plain data."""
+        return self.fills, [str(names.get("__name__")) for names in self._namespaces.values()]
 
     def loans(self, tape: Tape, args: tuple[Any, ...]) -> tuple[list[Loan], tuple[Any, ...]]:
         """Return all that a traced call is to find, and its extra arguments."""

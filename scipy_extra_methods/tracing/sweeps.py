@@ -4,7 +4,8 @@ A shallow system is solved a level at a time, by sparse products. In a deep one,
 loop makes, the levels are many and tiny, and SuperLU does the same in compiled code.
 """
 
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,15 @@ from ..arrays import Array, Indices, Mask
 from ..compressed import csr, transposed
 
 NARROW, DEEP = 30, 40  # unknowns in a level, and levels: SuperLU is quicker if both limits hold
+FEW_EDGES = 3000  # in a level; with fewer, the call of a sparse product costs more than it saves
+
+
+class _Level(NamedTuple):
+    first: int  # of its unknowns
+    end: int
+    edges: slice
+    rows: Indices  # of those edges, from `first`
+    pointers: Indices  # where each row starts among them
 
 
 class Sweep:
@@ -26,7 +36,7 @@ class Sweep:
     def __init__(self, rows: Indices, columns: Indices, cuts: Indices) -> None:
         size = int(cuts[-1])
         starts = rows.searchsorted(np.arange(size + 1))
-        self._levels, self._factors = list[tuple[int, int, slice, Any]](), None
+        self._levels, self._factors = list[_Level](), None
         self._deep = cuts.size > DEEP and size < NARROW * cuts.size
         if self._deep:  # I - L by rows, each ending with its one, is its transpose by columns
             self._places = np.arange(rows.size) + rows
@@ -34,16 +44,15 @@ class Sweep:
             indices[self._places] = columns
             self._pattern = indices.astype(np.intc), (starts + np.arange(size + 1)).astype(np.intc)
             return
-        for first, end in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
+        self._columns, self._narrow = columns, columns.astype(np.intc)
+        for first, end in pairwise(cuts.tolist()):
             if (edges := slice(starts[first], starts[end])).stop > edges.start:
-                pointers = starts[first : end + 1] - edges.start
-                block = csr(np.empty(edges.stop - edges.start), columns[edges], pointers, first)
-                self._levels.append((first, end, edges, block))
+                pointers = (starts[first : end + 1] - edges.start).astype(np.intc)
+                self._levels.append(_Level(first, end, edges, rows[edges] - first, pointers))
 
     def weigh(self, weights: Array) -> None:
         """Set the edges' weights."""
-        for _, _, edges, block in self._levels:
-            block.data = weights[edges]
+        self._weights = weights
         if self._deep:
             indices, pointers = self._pattern
             entries = np.ones(indices.size)
@@ -60,17 +69,34 @@ class Sweep:
         """Solve, from the first unknown to the last. `z` may have columns, and is overwritten."""
         if self._deep:
             return z * np.nan if self._factors is None else self._factors.solve(z, "T")
-        for first, end, _, block in self._levels:
-            z[first:end] += block @ z[:first]
+        for level in self._levels:
+            first, end, edges, rows, _ = level
+            if z.ndim == 1 and rows.size < FEW_EDGES:
+                z[first:end] += np.bincount(
+                    rows, self._weights[edges] * z[self._columns[edges]], end - first
+                )
+            else:
+                z[first:end] += self._block(level) @ z[:first]
         return z
 
     def backward(self, z: Array) -> Array:
         """Solve the transposed system."""
         if self._deep:
             return z * np.nan if self._factors is None else self._factors.solve(z)
-        for first, end, _, block in reversed(self._levels):
-            z[:first] += transposed(block) @ z[first:end]
+        for level in reversed(self._levels):
+            first, end, edges, rows, _ = level
+            if rows.size < FEW_EDGES:
+                z[:first] += np.bincount(
+                    self._columns[edges], self._weights[edges] * z[first:end][rows], first
+                )
+            else:
+                z[:first] += transposed(self._block(level)) @ z[first:end]
         return z
+
+    def _block(self, level: _Level) -> Any:
+        return csr(
+            self._weights[level.edges], self._narrow[level.edges], level.pointers, level.first
+        )
 
 
 def reached(size: int, tails: Indices, heads: Indices, sources: Indices) -> Mask:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, clipped, norm_inf
+from ...arrays import TINY, Array, clipped, norm_inf
 from ...derivatives.oracle import Oracle
 from ...matrices import scaled
 from ...problem.point import LinearizedPoint
@@ -15,7 +15,7 @@ from ..protocol import State
 from .barrier import Barrier, PrimalDual
 
 PUSH = 1e-2  # kappa_1: the start keeps this many scales from each limit
-WARM_PUSH = 1e-8  # the same for a start that has multipliers, and its mu
+WARM_PUSH = 1e-8  # the least for a start that has multipliers, and its mu
 LARGEST_ESTIMATE = 1e3  # lambda_max, in the objective's unit over a row's
 
 
@@ -25,7 +25,7 @@ def started(
     """Return the barrier problem, the first point with its variables, and mu in the units of f."""
     rows, bounds = state.multipliers, state.bound_multipliers
     warm = rows is not None and rows.size == point.c.size
-    push = WARM_PUSH if warm else PUSH
+    push = PUSH if rows is None or bounds is None or not warm else _warm_push(point, rows, bounds)
     point = _off_bounds(oracle, point, push)
     barrier = Barrier(oracle, point)
     least = push * barrier.gap_unit
@@ -37,8 +37,16 @@ def started(
         at = with_estimates(barrier, point, gaps, duals)
         return barrier, point, at, mu * barrier.f_unit
     duals = np.append(-barrier.signs * bounds[barrier.bounded], rows[barrier.sides])
-    mu = WARM_PUSH * PUSH * barrier.f_unit
+    mu = push * PUSH * barrier.f_unit
     return barrier, point, barrier.variables(point.x, gaps, np.maximum(duals, mu / gaps), rows), mu
+
+
+def _warm_push(point: LinearizedPoint, rows: Array, bounds: Array) -> float:
+    """Return a push that suits how far the problem has moved from its multipliers."""
+    unit = evened(point.scale)
+    residual = norm_inf((point.lagrangian_gradient(rows) + bounds) * unit)
+    error = residual / (norm_inf(point.gradient * unit) + residual + TINY)
+    return min(max(PUSH * error**2, WARM_PUSH), PUSH)
 
 
 def with_estimates(
