@@ -6,12 +6,13 @@ python dev.py lint       run ruff, mypy and the check of the imports' direction
 python dev.py score      score the methods on CUTEst; further arguments go to the runner
 python dev.py docs       build the manual into site/
 python dev.py rounding   run the tests on other BLAS kernels, and the cases from moved starts
-python dev.py versions   run the tests on the oldest and the newest versions that we claim
+python dev.py versions   run the tests on the oldest and the newest versions of all dependencies
 python dev.py installs   install a wheel, an sdist and a git URL elsewhere, and solve with each
 """
 
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,12 +31,17 @@ TASKS = {
     "score": ("[conformance]", ["-m conformance"]),
     "docs": ("[docs]", ["-m mkdocs build --strict"]),
 }
+# The lowest version that is allowed of each dependency, and of each extra for users.
+LOWEST = re.findall(
+    r'"([\w-]+)>=([\w.]+)"',
+    (ROOT / "pyproject.toml").read_text().partition("dependencies =")[2].partition("\ntest =")[0],
+)
 # Each: the names of the interpreters that will do, and what to install.
 VERSIONS = [
-    (["python3.10"], ["numpy==1.24.0", "scipy==1.11.1", "cvxopt==1.3.0"]),
-    (["python3.14", "python3.13", "python3.12"], ["numpy", "scipy", "cvxopt"]),
+    (["python3.10"], [f"{name}=={version}" for name, version in LOWEST]),
+    (["python3.14", "python3.13", "python3.12"], [name for name, _ in LOWEST]),
 ]
-KERNELS = ["Haswell", "Sandybridge"]  # of OpenBLAS, which sum in different orders
+KERNELS = ["Haswell", "Sandybridge", "SkylakeX"]  # of OpenBLAS, which sum in different orders
 CALLERS = ["openmdao", "control", "arch", "lmfit"]
 BY_VERSION = ["tests", "conformance/test_substitute.py", "conformance/test_mdao.py"]
 SOLVE = """
@@ -86,7 +92,7 @@ def versions() -> None:
             sys.exit(f"This needs {' or '.join(names)} on the PATH.")
         with tempfile.TemporaryDirectory() as folder:
             run(python, "-m", "venv", folder)
-            pip(Path(folder), *requirements, *CALLERS, "pytest", "pandas", "joblib")
+            pip(Path(folder), *requirements, *CALLERS, "pytest", "pandas")
             run(python_in(Path(folder)), "-m", "pytest", "-q", *(sys.argv[2:] or BY_VERSION))
 
 

@@ -73,7 +73,8 @@ def _superlu(matrix: Any, ordering: str, pivoting: float) -> Any:
 
 class _QDLDL:
     def __init__(self, rows: Indices, columns: Indices, kind: Any) -> None:
-        self._upper, self._kind, self._solver = (columns <= rows).nonzero()[0], kind, None
+        self._upper, self._kind = (columns <= rows).nonzero()[0], kind
+        self._solver: Any = None
         self._matrix = _by_columns(rows[self._upper], columns[self._upper])
 
     def factorise(self, entries: Array) -> None:
@@ -85,16 +86,17 @@ class _QDLDL:
                 self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError) as error:
             raise ArithmeticError from error
+        self._pivots = self._solver.factors()[1]
+        if not self._pivots.all():  # `update` does not report that
+            raise ArithmeticError
 
     def solve(self, side: Array) -> Array:
-        assert self._solver is not None
         if side.ndim == 1:
             return self._solver.solve(side)
         return np.array([*map(self._solver.solve, side.T.copy())]).T
 
     def positive_pivots(self) -> int:
-        assert self._solver is not None
-        return int(np.count_nonzero(self._solver.factors()[1] > 0))
+        return int(np.count_nonzero(self._pivots > 0))
 
 
 class _SuperLU:
