@@ -4,18 +4,20 @@ import multiprocessing
 import multiprocessing.pool
 import os
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from ..arrays import Array
 from .jobs import Batch, Job
 
 Items = Sequence[tuple[int, Array]]
+MOST_ON_WINDOWS = 60  # processes; a pool waits on at most 63 handles there, some of them its own
 PARENT_CHECKS = 0.5  # seconds between a worker's checks that the run's process is alive
 
 
@@ -38,6 +40,7 @@ def workers_for(workers: Any, model: Any) -> Iterator[Workers | None]:
         yield Workers(_as_finished(workers))
     else:
         count = _usable_cores() if workers == -1 else int(workers)
+        count = min(count, MOST_ON_WINDOWS) if sys.platform == "win32" else count
         with _processes(count, model) as pool:
             yield Workers(partial(_by_executor, pool), count)
 
@@ -90,13 +93,31 @@ def _processes(count: int, model: Any) -> Iterator[Executor]:
         from joblib.externals import loky
     except ImportError:
         loky = None
+    if loky:
+        watched["job_reducers"] = {type(lru_cache(len)): _cached_by_value}
     pool = (loky.ProcessPoolExecutor if loky else ProcessPoolExecutor)(count, **watched)
     try:
         if not loky:
             _check_arrival(pool, count, model)
         yield pool
-    finally:
-        pool.shutdown(wait=True, **{"kill_workers" if loky else "cancel_futures": True})
+    except BaseException:
+        # Evaluations may be in flight. loky's own way to end them needs psutil or pgrep.
+        for process in list((getattr(pool, "_processes", None) or {}).values()):
+            process.terminate()
+        raise
+    finally:  # idle workers are left to exit, so that what they have printed is flushed
+        pool.shutdown(wait=True)
+
+
+def _cached_by_value(function: Any) -> Any:
+    """Send a function under `lru_cache` by name if a worker can import it, and else whole."""
+    if function.__module__ != "__main__" and "<locals>" not in function.__qualname__:
+        return function.__qualname__
+    return _cached, (function.__wrapped__, function.cache_parameters())
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def _check_arrival(pool: Executor, count: int, model: Any) -> None:

@@ -1,7 +1,9 @@
 """How much memory a run may take: the machine's, or less under a process's or container's cap."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +17,11 @@ def available_memory() -> tuple[float, str]:
 
 
 def _machine() -> Iterator[tuple[float, str]]:
+    if sys.platform == "win32":  # MEMORYSTATUSEX: its length and the load, and then seven sizes
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            yield status[1], "the machine has"
+        return
     with suppress(AttributeError, ValueError, OSError):
         yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine has"
 
