@@ -26,6 +26,8 @@ class Status(IntEnum):
         The objective keeps falling along feasible points.
     NOT_FINITE
         The start is NaN or infinite, or the functions are at and around it.
+    INTERRUPTED
+        Ctrl-C ended the run; this is the status of the exception's ``result``.
     CALLBACK
         The callback asked to stop.
 
@@ -47,6 +49,7 @@ class Status(IntEnum):
     TIME_LIMIT = 11
     UNBOUNDED = 12
     NOT_FINITE = 13
+    INTERRUPTED = 14
     CALLBACK = 99
 
     @property

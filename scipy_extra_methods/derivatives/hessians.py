@@ -133,7 +133,7 @@ class Hessians:
                 raise ValueError(
                     f"{name} must give shape {(x.size, x.size)}, but gave {value.shape}."
                 )
-            value = self._from_products(function.name, value.dot)
+            value = self._from_products(function.name, partial(_applied, value))
         matrix = _square(value, x.size, name)
         return times(matrix, v.item()) if objective else matrix
 
@@ -194,6 +194,10 @@ class Hessians:
         )
         steps *= CENTRAL_STEP if central else FORWARD_STEP
         return np.nan_to_num(differentiate(gradients, x, gradient(x), steps, box, central).first)
+
+
+def _applied(operator: LinearOperator, direction: Array) -> Array:
+    return np.array(operator.dot(direction))  # a copy, for the operator may fill one buffer
 
 
 def _hessp(function: Function, x: Array) -> Product:

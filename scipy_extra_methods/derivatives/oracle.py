@@ -1,5 +1,6 @@
 """The problem as a method sees it: values and derivatives at the points that it asks for."""
 
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -62,6 +63,9 @@ class Oracle(ValueOracle):
         self.differenced = Differenced(self)
         self._last: tuple[Context, LinearizedPoint] | None = None
         self._given: tuple[Point, Matrix] | None = None  # with the columns of fixed variables
+        # The latest Jacobians of the outputs, if some of those have no limit and so no row.
+        self._unlimited = np.unique(self.rows.source).size < self.rows.body_count
+        self._whole: deque[tuple[Point, Matrix]] = deque(maxlen=30)
 
     @cached_property
     def tracer(self) -> Tracer:
@@ -84,6 +88,8 @@ class Oracle(ValueOracle):
         spacing = context.difference_steps(point.x) if differenced else None
         linearized = self.assemble(point, found.matrix, spacing, found.kinks)
         self._last = context, linearized
+        if self._unlimited:
+            self._whole.append((point, found.matrix))
         return linearized
 
     def roughly(self, point: Point) -> LinearizedPoint | None:
@@ -170,11 +176,14 @@ class Oracle(ValueOracle):
     def jacobian_of_bodies(self, point: LinearizedPoint) -> Matrix:
         """Return the Jacobian of the constraints as the user wrote them, the linear ones first.
 
-        Without given derivatives, it is zero in a fixed variable and for a body that has no limit.
+        Without given derivatives, it is zero in a fixed variable.
         """
         rows, free = self.rows, self.problem.variables.free
         if self._given and point.is_at(self._given[0].x) and not self.context.plan.differenced:
             return stacked(rows.linear_bodies, first_and_rest(self._given[1])[1])
+        for _, matrix in (pair for pair in self._whole if point.is_at(pair[0].x)):
+            spread = selection(free.size, free.nonzero()[0]).T
+            return stacked(rows.linear_bodies, first_and_rest(matrix)[1] @ spread)
         counts = np.bincount(rows.source, minlength=rows.body_count)[rows.source]
         gather = selection(rows.body_count, rows.source) @ sparse_diagonal(rows.sign / counts)
         bodies = gather @ point.jacobian @ selection(free.size, free.nonzero()[0]).T

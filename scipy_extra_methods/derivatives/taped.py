@@ -144,11 +144,8 @@ class Tapes(JointDerivatives):
 
     def jacobian(self, x: Array, functions: list[int]) -> Matrix:
         """Return the rows of some functions. Those of NaN have this point differenced."""
-        call = Call(
-            f"jac of the tapes {digest(np.array(functions))}",
-            _quiet(partial(self._jacobian, functions)),
-        )
-        data = self._evaluator.gateway.one(call, x)
+        name = f"jac of the tapes {digest(np.array(functions))}"
+        data = self._journalled(name, partial(self._jacobian, functions), x)
         crossings, self.on_kink = data["kinks"][0], bool(data["kinks"][1])
         if crossings >= ZIGZAG and self.yields_at_kinks():
             raise Stop(Status.NO_PROGRESS)
@@ -167,8 +164,22 @@ class Tapes(JointDerivatives):
                 str(j): part if is_dense(part) else suited(part) for j, part in enumerate(parts)
             }
 
-        call = Call(f"hess of the tapes, weights {digest(weights)}", _quiet(work))
-        return list(self._evaluator.gateway.one(call, x).values())
+        name = f"hess of the tapes, weights {digest(weights)}"
+        return list(self._journalled(name, work, x).values())
+
+    def _journalled(self, name: str, work: Callable[[Array], Data], x: Array) -> Data:
+        """Do work on the tapes. A failure is recorded too, so that a replay meets it as well."""
+
+        def noting_failure(x: Array) -> Data:
+            try:
+                return work(x)
+            except TapeFailed as failure:
+                return {"failed": np.array([failure.k], float), "reason": as_data(failure.reason)}
+
+        data = self._evaluator.gateway.one(Call(name, _quiet(noting_failure)), x)
+        if "failed" in data:
+            raise TapeFailed(int(data["failed"].item()), as_text(data["reason"]))
+        return data
 
     def _jacobian(self, functions: list[int], x: Array) -> Data:
         on_edge, blocks = self._move(x, patient=True), []

@@ -186,10 +186,20 @@ class Evaluator:
 
     def recorded(self) -> Iterator[tuple[Array, Array]]:
         """Yield x and the outputs for the values in the journal that the run has not come to."""
-        journal, name = self.gateway.journal, self._name(self.everything)
-        names = [name + self._edition, f"{name} where allowed{self._edition}"]
-        for x, data in () if journal is None else journal.left(names):
+        journal = self.gateway.journal
+        for x, data in () if journal is None else journal.left(self._whole_calls()):
             yield x, self.cache.vector(data)[0]
+
+    def recall(self, before: float) -> None:
+        """Put into the cache the values that the journal has left, before a place in its file."""
+        assert self.gateway.journal is not None
+        for x, data in self.gateway.journal.left(self._whole_calls(), True, before):
+            if x.tobytes() not in self.cache.outputs:
+                self.cache.store(x.tobytes(), data)
+
+    def _whole_calls(self) -> list[str]:
+        name = self._name(self.everything)
+        return [name + self._edition, f"{name} where allowed{self._edition}"]
 
     def forget_all(self) -> None:
         """Empty the cache, for a function has changed."""

@@ -34,6 +34,8 @@ class Gateway:
         self.calls = [0] * functions  # of each function's values, replayed ones included
         self.maxfev = settings.evaluation_limit() or math.inf
         self.reserved = int(self.maxfev > 1)  # for the last call, at the point returned
+        # Told of the first point whose values the journal lacks, and of the size of its batch.
+        self.on_miss: Callable[[Array, int], None] = lambda x, batch: None
         self.has_called = False  # some call was made in earnest, and not replayed
         # Where the user's model stands: the point, the functions whose plain values were last
         # computed there, and whether that happened in earnest.
@@ -77,15 +79,15 @@ class Gateway:
         if time.perf_counter() > self._deadline and self.has_called and self.calls[0]:
             raise Stop(Status.TIME_LIMIT)
 
-    def one(self, call: Call | Values, x: Array, replay: bool = True) -> Data:
-        """Make a call at one point, in this process."""
+    def one(self, call: Call | Values, x: Array, replay: bool = True, batch: int = 1) -> Data:
+        """Make a call at one point, of a `batch` of so many, in this process."""
         if call.cost and self.calls[0] + call.cost > self.maxfev - self.reserved:
             raise Stop(*self._exhausted)
         journal = self.journal
         data = journal.take(call.name, x) if journal is not None and replay else None
         in_earnest = data is None
         if data is None:
-            self._start()
+            self._start(call if replay else None, x, batch)
             data = self.run(call, x)
             if journal is not None:
                 journal.add(call.name, x, data)
@@ -111,7 +113,7 @@ class Gateway:
         together = self._vectorized and isinstance(call, Values)
         if len(points) < 2 or (self.workers is None and not together):
             for index, x in enumerate(points):
-                yield index, self.one(call, x)
+                yield index, self.one(call, x, batch=len(points))
             return
         left = (self.maxfev - self.reserved - self.calls[0]) / call.cost if call.cost else math.inf
         allowed = points if len(points) <= left else points[: max(int(left), 0)]
@@ -123,7 +125,7 @@ class Gateway:
         self._position = None
         try:
             if missing and time.perf_counter() <= self._deadline:
-                self.has_called = True
+                self._start(call, next(iter(missing.values())), len(points), timed=False)
                 self._share_out(call, missing, exclusive, done)
         finally:
             for data in done.values():
@@ -132,9 +134,14 @@ class Gateway:
         if len(done) < len(points):
             raise Stop(Status.TIME_LIMIT) if len(done) < len(allowed) else Stop(*self._exhausted)
 
-    def _start(self) -> None:
-        if self.calls[0] and time.perf_counter() > self._deadline:  # a run has at least one value
+    def _start(self, call: Call | Values | None, x: Array, batch: int, timed: bool = True) -> None:
+        # A run has at least one value.
+        if timed and self.calls[0] and time.perf_counter() > self._deadline:
             raise Stop(Status.TIME_LIMIT)
+        if self.journal is not None:
+            if isinstance(call, Values) and call.cost:
+                self.on_miss(x, batch)
+            self.journal.check_writable()
         self.has_called = True
 
     def _count(self, call: Call | Values, data: Data) -> Sequence[int]:

@@ -1,13 +1,14 @@
 """The file that keeps every evaluation. ``docs/journal.md`` describes its format."""
 
+import codecs
+import errno
 import hashlib
 import io
 import json
 import math
-import os
 import time
 from array import array
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..arrays import Array
 from ..problem.model import Model
 from .calls import Data
 from .identity import differences, identity, summary
-from .lock import open_locked
+from .lock import flush_to_disk, open_locked
 
 FORMAT, VERSION = "scipy_extra_methods journal", 1
 SYNC_SECONDS = 1.0  # records reach the system at once, and the disk this soon after the last did
@@ -45,10 +46,26 @@ class Journal:
             ending = self._check_header(reader, model, any_start)
             ending += self._index(reader)
             reader.detach()
-            self._write(ending)
+            self._ending = ending  # written before the first new record
+            if self._file.writable() and not self._keys.size:
+                self._write(b"")
         except BaseException:
             self._file.close()
             raise
+
+    @property
+    def untaken(self) -> int:
+        """The number of records that have not been given back."""
+        return int(self._taken.size - np.count_nonzero(self._taken))
+
+    def check_writable(self) -> None:
+        """Raise if a new record could not be kept."""
+        if not self._file.writable():
+            raise PermissionError(
+                errno.EACCES,
+                f"The journal {self._path} is read-only, and the run needs values that it does "
+                "not hold. Give a copy that can be written, or maxtime=0 for its best point.",
+            )
 
     def has(self, call: str, x: Array) -> bool:
         """Tell whether `take` would give a record."""
@@ -61,12 +78,22 @@ class Journal:
         self._taken[found[0]] = True
         return found[1]
 
-    def left(self, calls: list[str]) -> Iterator[tuple[Array, Data]]:
-        """Yield x and the data for the records of some calls that have not been given back."""
-        for slot in np.flatnonzero(~self._taken).tolist():
+    def left(
+        self, calls: Container[str], take: bool = False, before: float = math.inf
+    ) -> Iterator[tuple[Array, Data]]:
+        """Yield x and the data for the records of some calls that have not been given back.
+
+        With `take` they then count as given back. Only those `before` a place in the file count.
+        """
+        for slot in np.flatnonzero(~self._taken & (self._places[:, 0] < before)).tolist():
             record = self._record(slot)
             if record.get("call") in calls:
+                self._taken[slot] = take
                 yield _decoded(record["x"]), _data(record)
+
+    def size(self) -> int:
+        """Return the place in the file at which the next record will start."""
+        return self._file.seek(0, io.SEEK_END)
 
     def add(self, call: str, x: Array, data: Data) -> None:
         """Append a record."""
@@ -81,6 +108,12 @@ class Journal:
         """Raise unless the file is this problem's journal; return what its first line lacks."""
         header = {"format": FORMAT, "version": VERSION, "problem": summary(model)}
         line, ours = reader.readline(LONGEST_HEADER), _line(header | {"data": identity(model)})
+        if line.startswith((b"\xff\xfe", b"\xfe\xff", b"{\0", b"\0{")):
+            raise ValueError(
+                f"The journal {self._path} has been saved as UTF-16. Save it again as UTF-8."
+            )
+        while line.endswith(b"\n") and not line.removeprefix(codecs.BOM_UTF8).strip():
+            line = reader.readline(LONGEST_HEADER)
         if ours.startswith(line):  # the same, or new, or cut off within its first line
             return ours[len(line) :]
         found = _parsed(line)
@@ -134,11 +167,13 @@ class Journal:
         return _whole(line)
 
     def _write(self, text: bytes) -> None:
+        self.check_writable()
+        text, self._ending = self._ending + text, b""
         try:
             while text:
                 text = text[self._file.write(text) :]
             if time.monotonic() > self._synced + SYNC_SECONDS:
-                os.fsync(self._file.fileno())
+                flush_to_disk(self._file)
                 self._synced = time.monotonic()
         except OSError as error:
             raise OSError(

@@ -11,13 +11,13 @@ from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
 
 from ..arrays import Array, as_floats
 from ..evaluation.journal import Journal
+from ..run.resumption import REMARK
 from ..settings import PATH
 from .catalogue import filter_frames
-from .exchange import Cancelled, Exchange, key_of
+from .exchange import Cancelled, Exchange, LeftPath, key_of
 from .method import Method
+from .told import Ledger
 from .translate import named_constraints, translate
-
-TOLD = "told"  # the name of a record in the journal
 
 
 class AskTell:
@@ -76,20 +76,21 @@ class AskTell:
             rows.append(NonlinearConstraint(lambda x: exchange.outputs(x)[1:], lower, upper))
         objective = lambda x: exchange.outputs(x)[0]  # noqa: E731
         model = translate(objective, x0, (), (None, None, None), bounds, rows)
-        self._n, self._journal, stack = model.x0.size, None, ExitStack()
+        self._n, stack = model.x0.size, ExitStack()
+        self._ledger: Ledger | None = None
         self._close = weakref.finalize(self, stack.close)
         try:
             if (path := options.pop("journal", None)) is not None:
                 journal = Journal(
                     PATH.convert(path), model, isinstance(options.get("warm_start"), dict)
                 )
-                self._journal = stack.enter_context(closing(journal))
-                for x, data in journal.left([TOLD]):
-                    exchange.known[key_of(x)], self._count = data[TOLD], data[TOLD].size - 1
+                self._ledger = Ledger(stack.enter_context(closing(journal)), exchange, model)
+                for outputs in exchange.known.values():
+                    self._count = outputs.size - 1
             stack.callback(exchange.cancel)
             box = Bounds(model.lower, model.upper) if model.has_bounds else None
-            call = partial(method, objective, model.x0, bounds=box, constraints=rows)
-            exchange.start(partial(call, workers=exchange.map, **options))
+            call = partial(method, objective, bounds=box, constraints=rows, workers=exchange.map)
+            exchange.start(partial(_run, call, model.x0, options))
             self._settle()
         except BaseException:
             self.close()
@@ -104,10 +105,13 @@ class AskTell:
     def ask(self) -> Array:
         """Return the points whose values are owed, one in each row; none once the run is over."""
         self._settle()
-        return np.array([*self._exchange.owed.values()]).reshape(-1, self._n)
+        points = np.array([*self._exchange.owed.values()]).reshape(-1, self._n)
+        if self._ledger is not None:
+            self._ledger.note_asked(points)
+        return points
 
     def tell(self, points: Any, values: Any, constraint_values: Any = None) -> None:
-        """Give the values at any of the points that are owed. NaN marks a failed evaluation.
+        """Give the values at any of the points that were asked for. NaN marks a failed evaluation.
 
         Parameters
         ----------
@@ -131,7 +135,8 @@ class AskTell:
         table, new = self._table(len(points), values, constraint_values), dict[bytes, int]()
         for k, key in enumerate(map(key_of, points)):
             earlier = table[new[key]] if key in new else exchange.known.get(key)
-            if earlier is None and key not in exchange.owed:
+            asked = key in exchange.owed or (self._ledger and self._ledger.was_asked(points[k]))
+            if earlier is None and not asked:
                 raise ValueError(
                     f"points[{k}] = {points[k]} was never asked for. Tell a row of ask() with all "
                     "its digits."
@@ -144,8 +149,8 @@ class AskTell:
                     f"{table[k]}. Tell each point once, with all its digits."
                 )
         for key, k in new.items():
-            if self._journal is not None:
-                self._journal.add(TOLD, points[k] + 0.0, {TOLD: table[k]})
+            if self._ledger is not None and exchange.outcome is None:
+                self._ledger.note_told(points[k], table[k])
             self._count = table.shape[1] - 1
             exchange.supply(key, table[k])
         self._settle()
@@ -153,6 +158,12 @@ class AskTell:
     def close(self) -> None:
         """End the run, and release its thread and journal. Dropping the solver does that too."""
         self._close()
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "An AskTell holds a running thread, and cannot be pickled or copied. Give it "
+            "options={'journal': path}; a new one with the same arguments then goes on from there."
+        )
 
     def __enter__(self) -> "AskTell":
         return self
@@ -188,6 +199,19 @@ class AskTell:
                 f"constraint_values must have shape ({count}, {width or 'm'}), not {rest.shape}."
             )
         return np.column_stack((values.ravel(), rest))
+
+
+def _run(call: Any, x0: Array, options: dict[str, Any]) -> OptimizeResult:
+    """Run the method, and again from the best told point if it leaves the journal's path."""
+    remark = ""
+    while True:
+        try:
+            result = call(x0, **options)
+        except LeftPath as left:
+            x0, options, remark = left.start, options | {"warm_start": None}, f" {REMARK}"
+        else:
+            result.message += remark
+            return result
 
 
 def _options(method: Method, given: dict[str, Any] | None) -> dict[str, Any]:

@@ -23,10 +23,8 @@ def adapt_callback(callback: Any) -> Callback | None:
         return None
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    try:
-        parameters = inspect.signature(callback, **UNEVALUATED).parameters
-    except (TypeError, ValueError):  # some compiled callables have no signature
-        parameters = inspect.Signature().parameters
+    parameters = _parameters(callback)
+    by_name = takes_result(callback)
     positional = [
         p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
     ]
@@ -38,7 +36,7 @@ def adapt_callback(callback: Any) -> Callback | None:
 
     def call(state: OptimizeResult) -> bool:
         try:
-            if set(parameters) == {"intermediate_result"}:
+            if by_name:
                 answer = callback(intermediate_result=state)  # trust-constr stops on True
                 return answer is True or answer is np.True_
             if takes_state:  # trust-constr's own form
@@ -49,3 +47,15 @@ def adapt_callback(callback: Any) -> Callback | None:
         return False
 
     return call
+
+
+def takes_result(callback: Any) -> bool:
+    """Tell whether scipy would call it as ``callback(intermediate_result=...)``."""
+    return set(_parameters(callback)) == {"intermediate_result"}
+
+
+def _parameters(callback: Any) -> Any:
+    try:
+        return inspect.signature(callback, **UNEVALUATED).parameters
+    except (TypeError, ValueError):  # some compiled callables have no signature
+        return {}

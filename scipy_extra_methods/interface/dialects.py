@@ -10,17 +10,22 @@ from ..status import Status
 
 
 class Dialect(NamedTuple):
-    """How one of scipy's methods reports a run."""
+    """What one of scipy's methods takes, and how it reports a run."""
 
     statuses: dict[Status, int]
     otherwise: int  # the status of any other failure
+    order: int  # of the derivatives that it uses; only the second honours `keep_feasible`
+    options: str  # those of its own that ours spell differently
     missing: tuple[str, ...] = ()  # fields that a direct search has no value for
     counts_evaluations: bool = False  # in the option `maxiter`
 
 
 LIMITS = (Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
 CONVERGED, TARGET, CALLBACK = Status.CONVERGED, Status.TARGET_REACHED, Status.CALLBACK
-_PRIMA = Dialect({CONVERGED: 0, TARGET: 1, CALLBACK: 30, **dict.fromkeys(LIMITS, 3)}, 7, (), True)
+_OF_COBYLA = "rhobeg catol final_tr_radius"
+_PRIMA = Dialect(
+    {CONVERGED: 0, TARGET: 1, CALLBACK: 30, **dict.fromkeys(LIMITS, 3)}, 7, 0, _OF_COBYLA, (), True
+)
 _POWELL = Dialect(  # COBYLA before scipy 1.16
     {
         CONVERGED: 1,
@@ -30,12 +35,16 @@ _POWELL = Dialect(  # COBYLA before scipy 1.16
         **dict.fromkeys(LIMITS, 2),
     },
     3,
+    0,
+    _OF_COBYLA,
     counts_evaluations=True,
 )
 DIALECTS = {
     "slsqp": Dialect(
         {CONVERGED: 0, TARGET: 0, Status.INFEASIBLE: 4, CALLBACK: 99, **dict.fromkeys(LIMITS, 9)},
         8,
+        1,
+        "ftol iprint",
         ("jac",),
     ),
     "cobyla": _PRIMA if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 16) else _POWELL,
@@ -48,11 +57,15 @@ DIALECTS = {
             Status.ITERATION_LIMIT: 6,
         },
         -2,
+        0,
+        "initial_tr_radius final_tr_radius feasibility_tol scale",
     ),
     "trust-constr": Dialect(
         {CONVERGED: 1, TARGET: 1, CALLBACK: 3, **dict.fromkeys(LIMITS, 0)},
         4,
-        ("grad", "lagrangian_grad"),
+        2,
+        "gtol xtol barrier_tol initial_tr_radius initial_constr_penalty initial_barrier_parameter "
+        "initial_barrier_tolerance sparse_jacobian factorization_method verbose",
     ),
 }
 
@@ -65,8 +78,19 @@ def translated(result: OptimizeResult, name: str) -> OptimizeResult:
         result.setdefault(field, np.full(result.x.size, np.nan))
     if name == "slsqp" and "details" in result:
         result.setdefault("multipliers", np.full(result.details.c.size, np.nan))
-    elif name == "trust-constr":
-        parts = [np.full(part.size, np.nan) for part in result.get("constr", ())]
-        absent = {"optimality": np.nan, "v": parts, "jac": [], "tr_radius": np.inf}
-        result.update(absent | {"constr_penalty": 0.0, "cg_niter": 0, "cg_stop_cond": 0} | result)
+    return with_fields_of_trust_constr(result) if name == "trust-constr" else result
+
+
+def with_fields_of_trust_constr(result: OptimizeResult) -> OptimizeResult:
+    """Fill in the fields of a result or a callback's state that a direct search lacks."""
+    n, sizes = result.x.size, [part.size for part in result.get("constr", ())]
+    absent = {
+        **dict.fromkeys(("optimality", "barrier_parameter", "barrier_tolerance"), np.nan),
+        **{name: np.full(n, np.nan) for name in ("grad", "lagrangian_grad")},
+        **{"tr_radius": np.inf, "constr_penalty": 0.0, "cg_niter": 0, "cg_stop_cond": 0},
+        "v": [np.full(size, np.nan) for size in sizes],
+    }
+    if "jac" not in result:
+        result.jac = [np.full((size, n), np.nan) for size in sizes]
+    result.update(absent | result)
     return result

@@ -13,12 +13,22 @@ class Cancelled(BaseException):
     """Ends a run whose values will never come."""
 
 
+class LeftPath(BaseException):
+    """Ends a run that asks for other points than an earlier one was told, to start it elsewhere."""
+
+    def __init__(self, start: Array) -> None:
+        super().__init__()
+        self.start = start
+
+
 class Exchange:
     """Holds the outputs that are known, by the bytes of x, and the points that are owed."""
 
     def __init__(self) -> None:
         self.known: dict[bytes, Array] = {}
         self.owed: dict[bytes, Array] = {}
+        self.unused: set[bytes] = set()  # known from a journal, and not yet asked for by the run
+        self.on_miss: Callable[[Array], None] = lambda x: None  # may raise `LeftPath`
         self.outcome: Any = None  # the run's result, or its exception
         self._changed, self._cancelled = threading.Condition(), False
         self._thread: threading.Thread | None = None
@@ -70,6 +80,9 @@ class Exchange:
             self._thread.join()
 
     def _demand(self, points: list[Array]) -> None:
+        self.unused.difference_update(map(key_of, points))
+        if (missing := next((x for x in points if key_of(x) not in self.known), None)) is not None:
+            self.on_miss(missing)
         with self._changed:
             self.owed = {key_of(x): np.array(x) for x in points if key_of(x) not in self.known}
             self._changed.notify_all()

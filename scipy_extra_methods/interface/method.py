@@ -13,7 +13,6 @@ from ..evaluation.evaluator import Evaluator, Resized
 from ..evaluation.gateway import Gateway, UserStopIteration
 from ..evaluation.journal import Journal
 from ..evaluation.workers import workers_for
-from ..methods.iterate import Iterate
 from ..methods.protocol import Algorithm
 from ..problem.limits import refuse_sensitivity
 from ..problem.model import Model
@@ -90,18 +89,18 @@ class Method:
             evaluator = Evaluator(model, Gateway(len(model.functions), settings, workers, journal))
             # Overflow and NaN are expected in here; the gateway gives user code its own rules.
             stack.enter_context(np.errstate(all="ignore"))
-            runs: list[Run] = []
+            runs: list[tuple[Run, Monitor]] = []
 
             def watch(run: Run) -> Monitor:
-                runs[:] = [run]
-                return Monitor(run, observer and partial(self._shown, observer, run))
+                runs[:] = [(run, Monitor(run, observer and partial(self._shown, observer, run)))]
+                return runs[0][1]
 
             try:
                 while True:
                     with suppress(Resized):
                         return self._solve(model, settings, evaluator, watch)
             except KeyboardInterrupt as interrupt:
-                best = best_so_far(runs[0], self.__name__) if runs else None
+                best = best_so_far(*runs[0], self.__name__) if runs else None
                 interrupt.result = best  # type: ignore[attr-defined]
                 raise
 
@@ -114,7 +113,7 @@ class Method:
 
     def _shown(self, observer: Callback, run: Run, state: OptimizeResult) -> bool:
         """Call the callback; one that was written for trust-constr may read any field."""
-        if self._as_trust_constr and isinstance(run.latest, Iterate):
+        if self._as_trust_constr:
             state.update(state_of_barrier(run))
         return observer(state)
 

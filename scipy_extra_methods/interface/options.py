@@ -53,6 +53,8 @@ def read_options(kind: type[S], options: dict[str, Any]) -> S:
         )
     if unknown := [name for name in options if name not in domains and name not in SCIPY_OPTIONS]:
         _warn_unknown(unknown, [*domains, *SCIPY_OPTIONS])
+    if isinstance(options.get("disp"), str):  # scipy only asks whether it is true
+        options = options | {"disp": bool(options["disp"])}
     values: dict[str, Any] = {}
     unused: dict[str, Any] = {}
     # scipy's names come last: there, `tol` is only the default of `ftol` and its kin.
@@ -84,9 +86,14 @@ def _converted(name: str, value: Any, domain: Domain) -> Any:
 def _warn_unknown(unknown: list[str], known: list[str]) -> None:
     nearest = [difflib.get_close_matches(name, known, 1, 0)[0] for name in unknown]
     message = f"Unknown solver options: {', '.join(unknown)}. Did you mean {', '.join(nearest)}?"
-    level, frame = 1, inspect.currentframe()
+    warnings.warn(message, OptimizeWarning, stacklevel=caller_level())
+
+
+def caller_level() -> int:
+    """Return the `stacklevel` of the user's call of `minimize`, for a warning by our caller."""
+    level, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(
         ("scipy_extra_methods.", "scipy.optimize._")
     ):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, OptimizeWarning, stacklevel=level)
+    return level

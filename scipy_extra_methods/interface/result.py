@@ -14,7 +14,7 @@ from ..problem.model import Model
 from ..problem.point import Point
 from ..problem.problem import Problem
 from ..report.details import Details
-from ..run.conclusion import conclude
+from ..run.conclusion import conclude, state_of
 from ..run.monitor import Monitor
 from ..run.state import Run
 from ..status import Status, Stop
@@ -29,6 +29,7 @@ MESSAGES = {
     Status.TIME_LIMIT: "Time limit reached. Raise `maxtime`, or go on from `result.x`.",
     Status.UNBOUNDED: "The problem appears to be unbounded.",
     Status.NOT_FINITE: "The run could not start.",
+    Status.INTERRUPTED: "The run was interrupted.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
 
@@ -83,26 +84,30 @@ def result_of(
     return result
 
 
-def best_so_far(run: Run, method: str) -> OptimizeResult | None:
+def best_so_far(run: Run, monitor: Monitor, method: str) -> OptimizeResult | None:
     """Return the best point of a run that was interrupted, without calling any user code."""
     if (point := run.best_seen()) is None:
         return None
     return OptimizeResult(
+        _status_fields(Stop(Status.INTERRUPTED)),
         x=run.oracle.expand(point.x).copy(),
         fun=point.f,
         maxcv=largest(point.violation),
-        success=False,
-        message="The run was interrupted.",
         nit=run.nit,
         nfev=run.oracle.evaluator.calls[0],
+        njev=run.oracle.njev,
+        noise=float(run.context.noise[0]),
         method=method,
+        state=state_of(run, Stop(Status.INTERRUPTED)),
+        details=_details(run, monitor, point),
     )
 
 
 def state_of_barrier(run: Run) -> dict[str, Any]:
     """Return what trust-constr shows a callback, beyond what every method does."""
-    iterate = run.latest
-    assert isinstance(iterate, Iterate)
+    if not isinstance(iterate := run.latest, Iterate):
+        assert run.point is not None
+        return _trust_constr_fields(run, run.point)
     fields = _trust_constr_fields(run, iterate.point) | _derivative_fields(run, iterate)
     return fields | _barrier_fields(run, iterate)
 

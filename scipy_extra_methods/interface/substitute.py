@@ -5,16 +5,19 @@ the function objects get other code for a time, which hands each call to this mo
 """
 
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FunctionType
+from types import FrameType, FunctionType
 from typing import Any
 
+import numpy as np
 import scipy
 from scipy import optimize
 
-from .dialects import DIALECTS, translated
+from .dialects import DIALECTS
+from .impersonation import Impersonation
 from .method import Method
 
 # The functions, and the parameters that are known of each. One with any other is refused.
@@ -141,16 +144,22 @@ def _hook(name: str, original: FunctionType) -> Callable[..., Any]:
         replaced = asked.lower() if isinstance(asked, str) else ""
         method = next((block[replaced] for block in _BLOCKS[::-1] if replaced in block), None)
         if method is None:
-            return original(*args, **kwargs)
+            return _as_from(sys._getframe(2), original)(args, kwargs)
         if name != "minimize":
             return _fmin_slsqp(given) if name == "fmin_slsqp" else _fmin_cobyla(given)
-        options = dict(given.get("options") or {})
-        if DIALECTS[replaced].counts_evaluations and options.get("maxfev") is None:
-            options["maxfev"] = options.get("maxiter")
-        dressed = method.with_fields_of_trust_constr(replaced == "trust-constr")
-        return translated(original(**given | {"method": dressed, "options": options}), replaced)
+        return Impersonation(given, replaced, method).run(original)
 
     return hook
+
+
+def _as_from(caller: FrameType, function: Any) -> Callable[[Any, Any], Any]:
+    """Return a relay whose frame passes for the caller's, at which scipy aims its warnings."""
+    relay = lambda args, kwargs, function=None: function(*args, **kwargs)  # noqa: E731
+    source = caller.f_code
+    code = relay.__code__.replace(
+        co_filename=source.co_filename, co_name=source.co_name, co_firstlineno=caller.f_lineno
+    )
+    return FunctionType(code, caller.f_globals, None, (function,))
 
 
 def _fmin_slsqp(given: dict[str, Any]) -> Any:
@@ -166,7 +175,7 @@ def _fmin_slsqp(given: dict[str, Any]) -> Any:
     options = _renamed(given, iter="maxiter", acc="ftol", epsilon="eps")
     bounds = given.get("bounds")
     result = optimize.minimize(
-        *(given["func"], given["x0"], tuple(args), "SLSQP", given.get("fprime")),
+        *(given["func"], np.ravel(given["x0"]), tuple(args), "SLSQP", given.get("fprime")),
         bounds=bounds if bounds is not None and len(bounds) else None,
         constraints=constraints,
         callback=given.get("callback"),

@@ -55,6 +55,11 @@ def restarted(model: Model, x: Any) -> Model:
     return replace(model, x0=start)
 
 
+def box_of(bounds: Any, n: int) -> Bounds:
+    """Return bounds of any accepted form as scipy's object, with an entry for each variable."""
+    return Bounds(*_bounds(bounds, n))
+
+
 def _limits(values: Any, sign: float, name: str) -> Array:
     """Read lower (sign -1) or upper (sign 1) limits; NaN and huge numbers mean no limit."""
     limits = as_floats(values, name).ravel()

@@ -37,6 +37,7 @@ class State:
     multipliers: Array | None = None
     bound_multipliers: Array | None = None
     hessians: Array | None = None  # of a direct search's models, one for each output
+    near: bool = False  # the points that have been evaluated around this one are worth fitting
 
 
 class Progress(Protocol):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.rows import ACCEPTED
 from ..status import Status
 from .details import Details, details_of, ending_of
 from .document import Document
@@ -82,6 +83,9 @@ def _constraint_rows(result: Any, details: Details) -> list[list[str]]:
     shadow_prices = multipliers is not None and ending_of(result) is Status.CONVERGED
     shown = details.c >= -ACTIVE * details.tolerance
     shown |= details.equality
+    if shadow_prices:  # a direct search or a barrier ends a little inside the limits that bind
+        sizes = np.maximum(np.abs(details.limit), details.tolerance / ACCEPTED[0])
+        shown |= (multipliers > 0) & (details.c >= -NEARLY_ACTIVE * sizes)
     shown[details.conflict] = True
     rows = []
     for i in np.flatnonzero(shown):

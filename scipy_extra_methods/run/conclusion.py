@@ -38,7 +38,7 @@ def conclude(run: Run, stop: Stop) -> Conclusion:
     if asked and stop.status is not Status.CONVERGED:
         found = sensitivity(run, None)
     iterate = _with_derivatives(run, point) if run.asked.capabilities.derivatives else None
-    return Conclusion(stop, point, iterate, _warm_start(run, stop), found)
+    return Conclusion(stop, point, iterate, state_of(run, stop), found)
 
 
 def _reported(run: Run, status: Status) -> Point:
@@ -114,7 +114,8 @@ def _with_derivatives(run: Run, point: Point) -> Iterate:
     return replace(last, point=found)
 
 
-def _warm_start(run: Run, stop: Stop) -> WarmStart:
+def state_of(run: Run, stop: Stop) -> WarmStart:
+    """Return what a later run can start with."""
     stored = WarmStart(run.problem.variables.free, run.context.scale.typical)
     stored.compiled = {"patterns": run.oracle.qp.patterns.copy()}
     if run.latest is None:

@@ -17,7 +17,8 @@ from .gradient_probes import GradientProbes
 from .monitor import Monitor
 from .poll_probes import PollProbes
 from .probes import Event
-from .start import first_point
+from .resumption import Diverted, Resumption
+from .start import first_point, resumed
 from .state import Restart, Resume, Run
 
 MOST_RESTARTS = 50  # each needs a reason, so this is only a backstop
@@ -29,16 +30,30 @@ SHORT_STEPS, SHORT_POLLS, PATIENCE = 1e-3, 1e-4, 25
 
 def drive(run: Run, monitor: Monitor) -> Stop:
     """Run the method, again whenever the controller asks for it, and return why it ended."""
+    gateway = run.oracle.evaluator.gateway
+    quiet, gateway.on_miss = gateway.on_miss, Resumption(run)
+    outcome: Restart | Stop | Diverted | None = None
     try:
-        outcome = first_point(run)
         for _ in range(MOST_RESTARTS):
+            try:
+                if isinstance(outcome, Restart):
+                    outcome = _follow(run, monitor, outcome)
+                else:
+                    outcome = (
+                        resumed(run, outcome.point)
+                        if isinstance(outcome, Diverted)
+                        else first_point(run)
+                    )
+            except Diverted as diverted:
+                outcome = diverted
             if isinstance(outcome, Stop):
                 return outcome
-            outcome = _follow(run, monitor, outcome)
     except Stop as stop:
         return stop
+    finally:
+        gateway.on_miss = quiet
     advice = f"It was restarted {MOST_RESTARTS} times. Go on from `result.x`, or give `x_scale`."
-    return outcome if isinstance(outcome, Stop) else Stop(Status.NO_PROGRESS, advice)
+    return Stop(Status.NO_PROGRESS, advice)
 
 
 def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:

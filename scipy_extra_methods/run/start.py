@@ -111,6 +111,17 @@ def first_point(run: Run) -> Restart | Stop:
     return Stop(Status.NOT_FINITE, f"At and around x0, {culprit} is NaN or infinite. {advice}")
 
 
+def resumed(run: Run, point: Point) -> Restart | Stop:
+    """Start again at a point that an earlier run has reached."""
+    if not hasattr(run, "origin"):
+        run.begin_at(run.point or point)
+    run.point = point
+    if (prepared := _prepared(run, point)) is None:
+        return first_point(run)
+    run.restarted_at = prepared
+    return Restart(prepared, State(near=True))
+
+
 def _given(model: Model, settings: Settings, variables: Variables) -> Given:
     asked = [settings.finite_diff_rel_step, *(c.relative_step for c in model.constraints)]
     steps = [variables.option(step, "finite_diff_rel_step") for step in asked if step is not None]

@@ -84,7 +84,7 @@ os._exit(0)
     everything = finish(whole := solver_for())
     resumed = solver_for(journal=path)
     assert len(resumed.ask()) == owed
-    paid = len(path.read_text().splitlines()) - 1
+    paid = path.read_text().count('"call":"told"')
     assert len(finish(resumed)) == len(everything) - paid
     assert_array_equal(resumed.result.x, whole.result.x)
     assert_array_equal(solver_for(journal=path).result.x, whole.result.x)

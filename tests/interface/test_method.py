@@ -119,7 +119,12 @@ def test_a_value_of_the_wrong_kind_is_refused_by_name(method, wrong):
     for name in [field.name for field in fields(method._settings)] + list(SCIPY_OPTIONS):
         if isinstance(wrong, bool | np.bool_) and name in takes_flags.split():
             continue
-        if f"{wrong!r} {name}" in ("'1' journal", "'1' factorization_method", "[True, 2] rng"):
+        if f"{wrong!r} {name}" in (
+            "'1' disp",
+            "'1' journal",
+            "'1' factorization_method",
+            "[True, 2] rng",
+        ):
             continue
         with pytest.raises((TypeError, ValueError), match=f"Option '{name}' must be"):
             minimize(pytest.fail, [0.0, 0.0], method=method, options={name: wrong})

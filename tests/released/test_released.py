@@ -6,7 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen, rosen_der
+from scipy.optimize import (
+    LinearConstraint,
+    NonlinearConstraint,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+)
 
 import scipy_extra_methods as package
 
@@ -25,6 +32,8 @@ RUNS = {
     "quasidifferentiable": dict(fun=lambda x: np.abs(x - [1, 0.2]).sum(), constraints=DISC),
     "pattern_search": dict(fun=rosen, constraints=LinearConstraint([1, 1], ub=1)),
     "filter_frames": dict(fun=rosen, constraints={"type": "ineq", "fun": lambda x: 1 - x @ x}),
+    "interior_point": dict(fun=rosen, jac=rosen_der, hess=rosen_hess, constraints=DISC),
+    "auto": dict(fun=lambda x: np.sum(np.exp(x) - 3 * x), constraints=DISC),
 }
 STORED = sorted(Path(__file__).parent.glob("*/*.pickle"))
 each_stored = pytest.mark.parametrize("file", STORED, ids=lambda p: f"{p.parent.name} {p.stem}")
@@ -96,3 +105,33 @@ def test_sqp_passes_plain_arrays():
     kinds = set()
     minimize(lambda x: kinds.add(type(x)) or rosen(x), [0, 0], method=package.sqp)
     assert kinds == {np.ndarray}
+
+
+def test_released_fields_of_auto():
+    result = run("auto")
+    assert (result.chosen[0][0], result.derivatives["fun"]) == ("sqp", "traced")
+    assert run("auto", trace=False).success
+
+
+@pytest.mark.parametrize(("name", "status"), [("SLSQP", 0), ("cobyla", None), ("trust-constr", 1)])
+def test_released_use_of_substitute(name, status):
+    ours = dict(
+        SLSQP=package.sqp, COBYLA=package.filter_frames, trust_constr=package.interior_point
+    )
+    with package.substitute(**ours):
+        result = minimize(rosen, [0.1, -0.2], method=name, constraints=DISC)
+    assert result.ending is package.Status.CONVERGED
+    assert status in (None, result.status)
+
+
+def test_a_half_told_journal_opens_whole(tmp_path):
+    stored = Path(__file__).parent / "0.2.0" / "ask_tell.jsonl"
+    options = dict(journal=shutil.copyfile(stored, tmp_path / "journal"), batch_size=2)
+    with package.AskTell([0.1, -0.2], limits=(-np.inf, 1), options=options) as solver:
+        while len(points := solver.ask()):
+            solver.tell(points, [rosen(x) for x in points], [[x @ x] for x in points])
+        assert (solver.result.success, solver.result.fun) == (
+            True,
+            pytest.approx(0.0456748, abs=1e-5),
+        )
+    assert options["journal"].read_bytes().startswith(stored.read_bytes())

@@ -45,6 +45,18 @@ class Sampler:
         self.first_size = FIRST_SIZE
         if state.hessians is not None and state.hessians.shape == self.models.hessians.shape:
             self.models.hessians, self.first_size = state.hessians, FIRST_SIZE / 10
+        if state.near:
+            self._record(
+                [
+                    oracle.problem.point(x, outputs)
+                    for xs, known, _ in oracle.seen()
+                    for x, outputs in zip(xs, known, strict=True)
+                ]
+            )
+            distances = np.abs((self._table[:, :n] - start.x) / self.unit(start.x)).max(axis=1)
+            self.first_size = float(
+                np.clip(np.sort(distances)[: 2 * n + 1][-1], FIRST_SIZE / 1e3, FIRST_SIZE)
+            )
         if settings.textbook or settings.initial_step:
             shape = oracle.context.scale.typical if oracle.context.scale.given else np.ones(n)
             self.first_size = 1.0 if settings.textbook else FIRST_SIZE
