@@ -1,0 +1,43 @@
+"""The recipes reach the answers that their pages promise."""
+
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+
+def example(name):
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / f"examples/{name}.py")))
+
+
+def test_the_likelihood_finds_its_parameters_within_its_errors():
+    fit = example("likelihood")
+    assert (np.abs(fit.result.x - fit.TRUTH) < 3 * fit.errors).all()
+    assert (fit.errors < fit.result.x).all()
+
+
+def test_the_controller_raises_the_pendulum():
+    assert abs(example("control_loop").now[0]) < 1e-2
+
+
+def test_the_ode_fit_finds_its_rates():
+    assert_allclose(example("ode_fit").result.x, [0.45, 0.15], rtol=0.02)
+
+
+def test_the_portfolio_is_traced():
+    pytest.importorskip("pandas")
+    assert set(example("portfolio").result.derivatives.values()) == {"traced"}
+
+
+def test_three_searches_find_the_same_lowest_minimum():
+    found = example("many_starts")
+    assert_allclose([found.hopped.fun, found.sampled.fun], found.result.fun, rtol=1e-6)
+
+
+def test_the_beam_has_its_least_weight_and_is_paid_for_once():
+    beam = example("failing_simulator")
+    assert beam.result.fun == pytest.approx(np.sum(np.array([19, 7, 1]) ** 0.25) ** (4 / 3), 1e-5)
+    assert len(beam.simulations) == beam.paid
