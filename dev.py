@@ -7,7 +7,7 @@ python dev.py score      score the methods on CUTEst; further arguments go to th
 python dev.py docs       build the manual into site/
 python dev.py rounding   run the tests on other BLAS kernels, and the cases from moved starts
 python dev.py versions   run the tests on the oldest and the newest versions of all dependencies
-python dev.py installs   install a wheel, an sdist and a git URL elsewhere, and solve with each
+python dev.py installs   install a wheel, an sdist and a git URL elsewhere, and run the recipes
 """
 
 import hashlib
@@ -38,7 +38,7 @@ LOWEST = re.findall(
 )
 # Each: the names of the interpreters that will do, and what to install.
 VERSIONS = [
-    (["python3.10"], [f"{name}=={version}" for name, version in LOWEST]),
+    (["python3.10"], ["pyparsing<3.1", *map("==".join, LOWEST)]),  # as that matplotlib needs
     (["python3.14", "python3.13", "python3.12"], [name for name, _ in LOWEST]),
 ]
 KERNELS = ["Haswell", "Sandybridge", "SkylakeX"]  # of OpenBLAS, which sum in different orders
@@ -107,7 +107,7 @@ def rounding() -> None:
 
 
 def installs() -> None:
-    """Solve a problem by every method from each kind of distribution, with no extra installed."""
+    """From each kind of distribution, run every method with no extra, and then the recipes."""
     with tempfile.TemporaryDirectory() as folder:
         prepare("")
         pip(HOME, "build")
@@ -116,6 +116,9 @@ def installs() -> None:
             venv.create(home := Path(folder, str(k)), with_pip=True)
             pip(home, source)
             run(python_in(home), "-W", "error", "-I", "-c", SOLVE, folder=folder)
+            pip(home, "pandas")
+            for page in sorted(ROOT.glob("docs/recipes/*.md")):
+                run(python_in(home), "-I", ROOT / "examples" / f"{page.stem}.py", folder=folder)
 
 
 if __name__ == "__main__":

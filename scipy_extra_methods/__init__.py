@@ -39,4 +39,4 @@ __all__ = [
     "sqp",
     "substitute",
 ]
-__version__ = "0.1.0"
+__version__ = "0.3.0"

@@ -154,7 +154,9 @@ class Settings:
     )
     rng: Any = option(None, SEED, "Source of random directions; runs repeat without it.")
     textbook: bool = option(False, FLAG, "Turn off the additions marked on the method's page.")
-    qp_reuse: bool = option(True, FLAG, "Try the last active set before calling cvxopt.")
+    qp_reuse: bool = option(
+        True, FLAG, "Try an active-set solve first. If False, cvxopt gets every QP."
+    )
     eps: Array | None = option(None, SIZES, "Absolute difference step; else from the scale.")
     finite_diff_rel_step: Array | None = option(
         None, SIZES, "Difference step relative to the size of each variable."

@@ -277,7 +277,7 @@ def test_a_stall_is_handed_over_within_one_budget():
     limit = {"maxfev": result.nfev - 50}
     assert minimize(fun, [3.0, 1.5], method=auto, options=limit).nfev <= limit["maxfev"]
     assert methods(result) == ["sqp", "filter_frames"]
-    assert "hand over" in str(explain(result))
+    assert "change of method" in str(explain(result))
 
 
 @pytest.mark.parametrize("maxfev", [1, 2, 3, 4, 6])

@@ -68,7 +68,7 @@ def test_a_subproblem_that_fails_is_no_evidence_of_infeasibility(monkeypatch, me
         raise ArithmeticError
 
     monkeypatch.setattr(cvxopt.solvers, "qp", failing)
-    monkeypatch.setattr(KKTSystem, "polish", lambda *args: None)
+    monkeypatch.setattr(KKTSystem, "active_set_solve", lambda *args: None)
     result = minimize(method=method, **disc(constraints=LinearConstraint([1, 1], 9, 9)))
     assert result.status is not Status.INFEASIBLE
 

@@ -71,7 +71,7 @@ class Auto(Method):
         structure, derivatives = _findings(stages, run)
         if not run.asked.capabilities.kinks:  # that method tells of opaque functions itself
             run.remarks += [
-                f"{model.functions[k].name} was treated as opaque: {why}."
+                f"{model.functions[k].name} was opaque to tracing, so it was differenced: {why}."
                 for k, why in stages.survey.opaque.items()
                 if why != UNTRACED
             ]

@@ -29,7 +29,7 @@ MESSAGES = {
     Status.TIME_LIMIT: "Time limit reached. Raise `maxtime`, or go on from `result.x`.",
     Status.UNBOUNDED: "The problem appears to be unbounded.",
     Status.NOT_FINITE: "The run could not start.",
-    Status.INTERRUPTED: "The run was interrupted.",
+    Status.INTERRUPTED: "The run was interrupted. Go on from `result.x`.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
 
@@ -149,13 +149,17 @@ def _remarks(run: Run) -> list[str]:
     can, evaluator, remarks = run.asked.capabilities, run.oracle.evaluator, []
     if can.kinks:
         for k, why in run.oracle.tracer.opaque.items():
-            remarks.append(f"{evaluator.functions[k].name} was treated as opaque: {why}.")
+            remarks.append(f"{evaluator.functions[k].name} could not be searched for kinks: {why}.")
     if can.stays_feasible and evaluator.order.constraints.reads:
         remarks.append(
-            "The constraints read the state of `fun`, so it was called at infeasible points."
+            "The constraints use what `fun` computes, so `fun` had to be called at infeasible "
+            "points too. To avoid that, let them compute it themselves."
         )
     if run.algorithm is not run.asked:
-        remarks.append("Nearby gradients stood in for the pieces of unseen kinks.")
+        remarks.append(
+            "The functions seem to have a kink, as from abs, max or min, so the run went on with "
+            "gradients from both its sides."
+        )
     return remarks + run.remarks
 
 

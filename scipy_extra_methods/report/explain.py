@@ -27,7 +27,7 @@ GO_ON = "To go on, pass options={'warm_start': result}."
 
 
 def explain(result: Any) -> Document:
-    """Say why a run ended, what limits the answer, what the driver did, and what to try next.
+    """Say why a run ended, what limits the answer, what was checked, and what to try next.
 
     A shadow price is the change in the objective for a rise of one unit in the limit. The direct
     searches estimate it from their models.
@@ -176,12 +176,12 @@ def _actions(details: Details) -> list[list[str]]:
         [str(at[0]), diagnosis, action if len(at) == 1 else f"{action}, {len(at)} times"]
         for (diagnosis, action), at in counts.items()
     ]
-    return [["nfev", "diagnosis", "action"], *rows] if rows else []
+    return [["evaluations", "what was seen", "what was done"], *rows] if rows else []
 
 
 def _choices(result: Any) -> str:
     """Say what `auto` ran and why, and where the derivatives came from."""
-    ran = [f"{method} ran. {reason}." for method, reason in result.get("chosen", ())]
+    ran = [f"{method} ran. {reason}." for method, reason in dict.fromkeys(result.get("chosen", ()))]
     sources = result.get("derivatives", {}).items()
     return " ".join(ran + [f"The derivatives of {name} were {source}." for name, source in sources])
 

@@ -1,1 +1,1 @@
-"""The driver, the state of a run, and the table from diagnosis to action."""
+"""The driver, the state of a run, and the controller that reviews it."""

@@ -59,13 +59,13 @@ CHOICES = (
         lambda f: f.keep_feasible,
     ),
     Choice(
-        "Kinks are declared, or smooth steps have met one, and dense matrices fit",
+        "An `abs`, `max` or `min` is declared or has got in the way, and dense matrices fit",
         "quasidifferentiable",
         lambda f: f.kinked and fits_dense(f.variables, f.rows),
     ),
     Choice(
-        f"An opaque model of at most {BLACK_BOX_SIZE} variables has a given `noise`, "
-        "or takes over a second",
+        f"The model cannot be traced, has at most {BLACK_BOX_SIZE} variables, and has a given "
+        "`noise` or takes over a second",
         "filter_frames",
         lambda f: _black_box(f) and (f.noisy or f.seconds > COSTLY),
     ),
@@ -74,13 +74,17 @@ CHOICES = (
         "interior_point",
         lambda f: (f.hessians or f.sparse) and f.variables + f.rows > BARRIER_SIZE,
     ),
-    Choice("No row above applies, or those methods have stalled", "sqp", lambda f: True),
     Choice(
-        f"Differences have stalled on an opaque model of at most {BLACK_BOX_SIZE} variables",
+        "The problem needs no special method, or that method has stalled", "sqp", lambda f: True
+    ),
+    Choice(
+        f"Differences have stalled on an untraced model of at most {BLACK_BOX_SIZE} variables",
         "filter_frames",
         _black_box,
     ),
-    Choice("Exact Hessians have stalled the QPs", "interior_point", lambda f: f.hessians),
+    Choice(
+        "`sqp` has stalled, and there are exact Hessians", "interior_point", lambda f: f.hessians
+    ),
 )
 
 

@@ -88,9 +88,9 @@ def attempt(state: State, action: Callable[[Probes], Outcome], probes: Probes) -
     calls, algorithm = run.oracle.evaluator.calls, run.algorithm
     before, outcome = sum(calls), action(probes)
     if isinstance(outcome, Restart):
-        result = "restart" if run.algorithm is algorithm else "hand over"
+        result = "restart" if run.algorithm is algorithm else "change of method"
     else:
-        result = "stop" if isinstance(outcome, Stop) else "probe" * (sum(calls) > before)
+        result = "stop" if isinstance(outcome, Stop) else "test points" * (sum(calls) > before)
     if result:
         run.actions.append((calls[0], state.value, result))
     return outcome

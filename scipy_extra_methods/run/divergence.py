@@ -42,9 +42,9 @@ def follow_ray(probes: Probes) -> Outcome:
     growth = largest(np.abs(point.x) / np.maximum(run.first_scale, 1))
     lost = far and growth > OUTGROWN and 100 * run.context.noise[0] > abs(point.f - start.f)
     if lost or growth > DIVERGED**2:
-        return probes.check_derivatives(start) or Stop(
-            Status.NO_PROGRESS, "The iterates ran off to infinity; add bounds."
-        )
+        j = int(np.argmax(np.abs(point.x) / np.maximum(run.first_scale, 1)))
+        cause = f"{run.problem.variables.name(j)} ran off to {point.x[j]:.3g}; give it bounds."
+        return probes.check_derivatives(start) or Stop(Status.NO_PROGRESS, cause)
     if probes.event is not Event.GROWTH:
         return None
     run.horizon = GROWN * np.maximum(np.abs(point.x), run.first_scale)

@@ -52,7 +52,7 @@ def drive(run: Run, monitor: Monitor) -> Stop:
         return stop
     finally:
         gateway.on_miss = quiet
-    advice = f"It was restarted {MOST_RESTARTS} times. Go on from `result.x`, or give `x_scale`."
+    advice = f"It stalled {MOST_RESTARTS} times. Go on from `result.x`, or give `x_scale`."
     return Stop(Status.NO_PROGRESS, advice)
 
 
@@ -85,7 +85,9 @@ def _review(run: Run, event: Event) -> Restart | Resume | Stop:
         return review(PollProbes(run, event, run.latest))
     if isinstance(run.latest, Iterate):
         return review(GradientProbes(run, event, run.latest))
-    return Stop(Status.NO_PROGRESS, "The first subproblem overflows; rescale the problem.")
+    return Stop(
+        Status.NO_PROGRESS, "The values or slopes at x0 are too large to work with; rescale them."
+    )
 
 
 class _Watch:

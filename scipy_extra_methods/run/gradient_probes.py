@@ -243,9 +243,8 @@ class GradientProbes(Probes):
         if self._iterate.mixture and not self._iterate.mixture.examined:
             raise Stop(
                 Status.NO_PROGRESS,
-                f"More than {MOST_CHOICES} combinations of concave pieces meet there. None of "
-                "those tried leads down, but the others were not examined. Try a start off the "
-                "kinks.",
+                f"So many `min`, `max` or `abs` are tied there that only {MOST_CHOICES} ways out "
+                "were tried, and none leads down. Try a start without ties.",
             )
         self.run.point, self.run.latest = self.point, self._iterate
         self.run.on_kink = self.on_kink

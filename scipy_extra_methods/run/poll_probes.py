@@ -111,7 +111,7 @@ class PollProbes(Probes):
         """Point to a method for kinks, or to the scales."""
         if self.on_kink:
             return (
-                "The functions have a kink there, where a poll proves nothing. If they are "
+                "The functions have a kink there, which may hide a way down. If they are "
                 "written with abs, max or min, use method=quasidifferentiable."
             )
         return "Try another x0, or give `x_scale` if the variables differ in size."

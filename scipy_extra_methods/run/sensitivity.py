@@ -159,7 +159,7 @@ class _Analysis:
         if cutting.any():
             variables = self._names(np.append(0 * self._point.c, concerned) > 0)
             self.remarks.append(
-                f"The limit of {self._names(cutting)} is met but has no multiplier, so x answers "
+                f"The limit of {self._names(cutting)} is met but does not bind, so x answers "
                 f"differently on its two sides, and hess_inv and dx_dlimit are NaN for {variables}."
             )
         return concerned

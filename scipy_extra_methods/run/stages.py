@@ -119,7 +119,7 @@ class Stages:
             run.nit, run.began, run.actions = earlier.nit, earlier.began, earlier.actions
             if hasattr(earlier, "origin"):
                 run.earlier = earlier.origin, earlier.first_scale
-            run.actions.append((self._evaluator.calls[0], choice.reason, "hand over"))
+            run.actions.append((self._evaluator.calls[0], choice.reason, "change of method"))
         self.chosen.append(choice)
         return run
 

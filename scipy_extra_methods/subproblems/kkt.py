@@ -110,8 +110,8 @@ class KKTSystem(ABC):
         primal = norm_inf(z[: self.n]) + EPS**0.5 * dual
         return largest(np.append(excess[: self.n] / dual, excess[self.n :] / primal))
 
-    def polish(self, state: Indices, start: Array | None = None) -> ActiveSet | None:
-        """Solve exactly on the active set `state`, making a few exchanges if it is wrong.
+    def active_set_solve(self, state: Indices, start: Array | None = None) -> ActiveSet | None:
+        """Solve the QP by block pivoting from the active set `state`, with few exchanges.
 
         Returns None unless the answer passes the KKT check. Where the solution is not unique,
         the one nearest to `start` is found.

@@ -91,7 +91,7 @@ class QPSolver:
     def _solve(self, qp: QP, state: Indices | None) -> QPSolution | None:
         system = conditions(qp, self._check_time, self.patterns)
         if self.reuse and (self._cvxopt_calls or self._warm):
-            found = system.polish(system.equalities_only() if state is None else state)
+            found = system.active_set_solve(system.equalities_only() if state is None else state)
             if found is not None:
                 return _unscaled(system, found)
         if not system.is_finite():
@@ -110,7 +110,7 @@ class QPSolver:
             drifted = (np.arange(system.high.size) >= system.n) & (
                 np.abs(guess.values) > system.high
             )
-            found = system.polish(
+            found = system.active_set_solve(
                 guess.state, guess.values * ~drifted if qp.gradient.any() else None
             )
             if found is not None:

@@ -79,7 +79,7 @@ def test_a_kink_that_is_seen_is_solved_exactly(kink):
 def test_a_hidden_kink_is_reported_and_solved_by_gathered_gradients(kink):
     result = solve(kink)
     assert (result.success, result.structure) == (True, {"fun": "opaque"})
-    assert "fun was treated as opaque" in result.message
+    assert "fun could not be searched for kinks" in result.message
     assert_allclose(result.x, TARGET, atol=1e-6)
 
 
