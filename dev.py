@@ -92,7 +92,7 @@ def versions() -> None:
             sys.exit(f"This needs {' or '.join(names)} on the PATH.")
         with tempfile.TemporaryDirectory() as folder:
             run(python, "-m", "venv", folder)
-            pip(Path(folder), *requirements, *CALLERS, "pytest", "pandas")
+            pip(Path(folder), ROOT, *requirements, *CALLERS, "pytest", "pandas")
             run(python_in(Path(folder)), "-m", "pytest", "-q", *(sys.argv[2:] or BY_VERSION))
 
 

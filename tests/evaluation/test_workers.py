@@ -20,9 +20,9 @@ def iterates(method, problem, **options):
 
 
 def lambdas():
-    return disc(
-        fun=lambda x: (x[0] - 3) ** 2 + (x[1] - 4) ** 2,
-        constraints=NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 0, 1),
+    return disc(  # with products, since a scalar's power may round otherwise than an array's
+        fun=lambda x: (x[0] - 3) * (x[0] - 3) + (x[1] - 4) * (x[1] - 4),
+        constraints=NonlinearConstraint(lambda x: x[0] * x[0] + x[1] * x[1], 0, 1),
     )
 
 

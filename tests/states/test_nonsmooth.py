@@ -22,6 +22,7 @@ def test_it_is_needed_on_a_kink_in_a_constraint():
 
 @pytest.mark.parametrize("method", [sqp, auto, quasidifferentiable])
 @pytest.mark.parametrize("width", [0.0, 1e-9, 1e-6])
+@pytest.mark.filterwarnings("ignore:divide by zero")  # z is 0 within rounding of x = 0
 def test_a_start_inside_a_special_case_is_no_evidence_about_the_rest(method, width):
     y = np.array([1, 2, 4, 9, 20.0, 3])
 
