@@ -56,7 +56,8 @@ def site(raised: TracebackType | None = None) -> Site:
 
     An installed package is a library, unless the traced function itself belongs to it.
     """
-    stack = traceback.walk_tb(raised) if raised else reversed([*_traced_stack()])
+    # This frame must not be in its own list: that cycle would keep the traced values alive.
+    stack = traceback.walk_tb(raised) if raised else reversed([*_traced_stack(sys._getframe(1))])
     frames = [(frame, line) for frame, line in stack if package_of(frame) not in OURS]
     home = next((package_of(f) for f, _ in frames if package_of(f) not in LIBRARIES), None)
     entry = None
@@ -68,8 +69,8 @@ def site(raised: TracebackType | None = None) -> Site:
     return Site(None, 0, entry)
 
 
-def _traced_stack() -> Iterator[tuple[FrameType, int]]:
-    for frame, line in traceback.walk_stack(sys._getframe()):
+def _traced_stack(innermost: FrameType) -> Iterator[tuple[FrameType, int]]:
+    for frame, line in traceback.walk_stack(innermost):
         if module_of(frame) == f"{__package__}.recording":
             return
         yield frame, line
