@@ -216,3 +216,20 @@ class TestNoGlobalState:
         ]
         assert imports
         assert not [line for line in imports if "._" in line or " _" in line]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_probe_of_feasible_directions_leaves_rows_that_are_all_linear(seed):
+    rng, calls = np.random.default_rng(seed), []
+    rows, shape, answer = rng.normal(size=(5, 4)), rng.normal(size=(4, 4)), rng.normal(size=4)
+    limits = rows @ answer + 1e-3  # the minimum is just inside every row
+    fun = lambda x: calls.append(x) or np.sum((shape @ (x - answer)) ** 2)
+    result = minimize(
+        fun,
+        answer + 1e-5,
+        jac=lambda x: 2 * shape.T @ shape @ (x - answer),
+        method=scipy_extra_methods.feasible_directions,
+        constraints=LinearConstraint(rows, ub=limits),
+    )
+    assert result.success
+    assert (calls @ rows.T <= limits + 1e-12).all()

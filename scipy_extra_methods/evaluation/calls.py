@@ -80,11 +80,11 @@ class Values:
         if guard is None:
             return True
         with np.errstate(all="ignore"):
-            if self.linear_only or not data:
-                return guard.allows_linear(x)
-            bodies = np.concatenate(list(data.values()))
-            # A function that changed its shape is reported by the cache.
             expected = guard.rows.body_count - guard.rows.linear_bodies.shape[0]
+            if expected and (self.linear_only or not data):
+                return guard.allows_linear(x)
+            bodies = np.concatenate([np.empty(0), *(data.values() if expected else ())])
+            # A function that changed its shape is reported by the cache.
             return bodies.size == expected and guard.allows(x, bodies)
 
 
