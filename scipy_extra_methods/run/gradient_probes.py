@@ -216,6 +216,7 @@ class GradientProbes(Probes):
             return np.full(self.point.x.size, not troubled)
         sizes = np.abs(self._iterate.bound_multipliers)
         reached = sizes * self._gaps <= self.negligible() + NOISE_MARGIN * self.point.f_noise
+        reached |= not self.feasible  # no claim rests on it there, and the step is still long
         return reached & (sizes > EPS**0.5 * self._scale.gradient)
 
     def negligible(self) -> float:

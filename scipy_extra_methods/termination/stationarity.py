@@ -64,7 +64,9 @@ def kkt_scale(
         both = np.array([(p.gradient, p.lagrangian_gradient(multipliers)) for p in points])
         changes = np.abs(both[1:] - both[0]) / np.maximum(distances[near, None, None], CLOSEST)
         own, entries = np.maximum(own, changes.max(axis=0))
-    free = unit * (np.abs(iterate.bound_multipliers) <= EPS**0.5 * entries)
+    # A QP's multiplier may be mere rounding. A barrier's is never zero, and is left to the method.
+    least = 0.0 if iterate.mu else EPS**0.5 * entries
+    free = unit * (np.abs(iterate.bound_multipliers) <= least)
     of_lagrangian, of_f = (min(largest(g * free), SLACK**2 * seen) for g in (entries, own))
     return KKTScale(unit, entries, of_lagrangian, of_f, bool(near.size))
 
