@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from ..arrays import ROUNDING, TINY, Array, Indices, Mask, all_finite, clipped, largest
+from ..arrays import (
+    EPS,
+    ROUNDING,
+    TINY,
+    Array,
+    Indices,
+    Mask,
+    all_finite,
+    clipped,
+    largest,
+    norm_inf,
+)
 from ..matrices import diagonal_matrix, is_dense, is_finite, largest_in_columns, scaled
 from ..subproblems.nullspace import shortest_solution
 from ..subproblems.qp import QP, QPSolver
@@ -133,7 +144,9 @@ class Polyhedron:
         )
         rates = np.concatenate((moves @ self._sides.T, -moves, moves), axis=1)
         lengths = np.concatenate((np.abs(self._sides) @ unit, unit, unit))
-        grazing = 1e-11 * np.abs(moves / unit).max(axis=1, keepdims=True) * lengths
+        # A move along a face that was found as a difference of points carries their rounding.
+        error = 1e-11 * np.abs(moves / unit).max(axis=1, keepdims=True)
+        grazing = (error + 100 * EPS * norm_inf(x / unit)) * lengths
         shares = np.where(rates > grazing, np.maximum(slack, 0) / rates, 1.0)
         return np.minimum(shares.min(axis=1), 1.0)
 

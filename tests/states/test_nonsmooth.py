@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from scipy_extra_methods import (
     auto,
+    filter_frames,
+    pattern_search,
     quasidifferentiable,
     sqp,
 )
@@ -54,3 +56,14 @@ def test_a_function_that_returns_its_gradient_too_is_traced():
     assert joint.success
     assert joint.fun == pytest.approx(plain.fun)
     assert joint.nfev <= (8 + 2) * plain.nfev  # `sign` may have its pieces differenced
+
+
+@pytest.mark.parametrize("method", [pattern_search, filter_frames])
+@pytest.mark.parametrize("x0", np.random.default_rng(0).normal(size=(12, 3)).tolist())
+def test_a_direct_search_sees_a_kink_along_an_active_linear_row(method, x0):
+    def fun(x):
+        assert x.sum() <= 3 + 1e-9 or method is filter_frames
+        return 10 * abs(x[0] - x[1]) + (x[2] - 4) ** 2 + (x[0] - 4) ** 2
+
+    result = minimize(fun, x0, method=method, constraints=LinearConstraint([1, 1, 1], ub=3))
+    assert result.fun == pytest.approx(16.2, rel=1e-3)
