@@ -46,13 +46,6 @@ def test_a_norm_that_reaches_zero_is_solved_in_a_few_steps(seed):
     assert (result.success, result.fun < 1e-5, result.nfev < 300) == (True, True, True)
 
 
-@pytest.mark.parametrize("wall", [1e4, 1e6, 1e8])
-def test_a_steep_valley_above_zero_is_not_taken_for_a_norm(wall):
-    valley = lambda x: wall * abs(x[0] - x[1]) + (x[0] + x[1] - 4) ** 2
-    result = minimize(valley, [0.3, 1.0], method=sqp)
-    assert not result.success or result.fun < 1e-7 * wall + 1e-4
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_a_small_jump_is_stepped_over_without_a_stall(seed):
     start = np.random.default_rng(seed).uniform(-1.3, -1.1, 2) * [1, -1]

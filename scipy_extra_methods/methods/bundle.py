@@ -123,7 +123,8 @@ def bundle_method(
 
     If it is to stay `feasible`, a serious step must also lower any violation of the inequalities.
     """
-    bundle, metric, merit = Bundle(oracle), DampedBFGS.at(start), L1Merit(oracle.rows.count, True)
+    bundle, merit = Bundle(oracle), L1Merit(oracle.rows.count, True)
+    metric = state.metric if isinstance(state.metric, DampedBFGS) else DampedBFGS.at(start)
     directions, idle = KinkedDirections(oracle, L1(oracle, start, state), None), 0
     centre: Point = start
     if not bundle.add(start, start):

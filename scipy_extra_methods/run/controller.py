@@ -7,6 +7,7 @@ from ..status import Status, Stop
 from . import divergence, rescaling, restoration, stops
 from .curvature import leave_saddle
 from .probes import Event, Probes
+from .ridge import follow_ridge
 from .state import Outcome, Restart, Resume
 
 
@@ -23,6 +24,7 @@ class State(Enum):
     NONSMOOTH = "The functions may have a kink or a jump"
     STALLED = "No step helps, but a fresh start may"
     UNDERSCALED = "A longer step than the method has tried may lower the objective"
+    RIDGE = "The point lies on a kink, along which the objective may still fall"
     SADDLE = "The slopes vanish, but the point may be a saddle or a maximum"
     OUTDONE = "A point that was evaluated earlier is better"
     SOLVED = "The point is feasible and stationary"
@@ -75,6 +77,7 @@ def review(probes: Probes) -> Restart | Resume | Stop:
     # Only a lower value refutes a solution.
     return (
         take(State.UNDERSCALED, rescaling.enlarge)
+        or take(State.RIDGE, follow_ridge)
         or take(State.SADDLE, leave_saddle)
         or take(State.OUTDONE, stops.go_to_best)
         or take(State.SOLVED, stops.converged)

@@ -75,6 +75,7 @@ class Run:
             None  # `origin` and `first_scale` before a hand-over
         )
         self.on_kink = False  # the solution that was accepted lies on one
+        self.refuted = 0  # solutions on kinks that a lower point nearby has refuted
         self.calibrated = False  # the scale has taken in the first derivatives
         self.examination: Examination | None = None  # of the last poll
         self.conflict: Indices | None = None  # the rows that cannot hold together

@@ -1,0 +1,46 @@
+"""A steep kink, such as an exact penalty's, hides no slope along it."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from scipy_extra_methods import (
+    feasible_directions,
+    filter_frames,
+    interior_point,
+    sqp,
+)
+from scipy_extra_methods.run.controller import State
+from tests.states.common import needs
+
+
+@pytest.mark.parametrize("method", [sqp, interior_point, feasible_directions, filter_frames])
+@pytest.mark.parametrize("weight", [1e4, 1e5])
+@pytest.mark.parametrize("penalty", [abs, lambda h: max(h, 0)], ids=["abs", "max"])
+def test_a_curved_exact_penalty_gives_no_false_success(method, weight, penalty):
+    slopes = np.array([2.0, -1.0, 2.0])
+    fun = lambda x: slopes @ x + weight * penalty(x @ x - 1)
+    result = minimize(fun, [0.8, 0.3, -0.4], method=method, options={"maxfev": 3000})
+    assert not result.success or result.fun < -3 + 3e-3
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e5, 1e6])
+def test_a_straight_exact_penalty_is_solved(weight):
+    valley = lambda x: weight * abs(x[0] - x[1]) + (x[0] + x[1] - 4) ** 2
+    result = minimize(valley, [0.3, 1.0], method=sqp)
+    assert result.fun < 1e-3
+    assert result.success or "steep kink" in result.message
+
+
+def test_it_is_needed_on_a_steep_ridge():
+    valley = lambda x: 1e8 * abs(x[0] - x[1]) + (x[0] + x[1] - 4) ** 2
+    honest = lambda result: not result.success or result.fun < 1e-2
+    assert needs(State.RIDGE, honest, fun=valley, x0=[0.3, 1.0])
+
+
+@pytest.mark.parametrize("method", [sqp, filter_frames])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_ridge_is_a_solution(method, seed):
+    normal = np.random.default_rng(seed).normal(size=3)
+    result = minimize(lambda x: abs(normal @ x - 1), np.ones(3), method=method)
+    assert (result.success, result.fun < 1e-5) == (True, True)
