@@ -3,6 +3,7 @@
 import pytest
 
 from conformance.kinked import black_box
+from conformance.kinked.black_box import solve
 from conformance.kinked.forms import solve_declared, solve_plain
 from conformance.kinked.problems import PROBLEMS
 from scipy_extra_methods import quasidifferentiable
@@ -23,3 +24,10 @@ def test_a_kink_or_a_step_does_not_end_a_direct_search(name, method, form):
     problem = next(problem for problem in PROBLEMS if problem.name == name)
     solved, _, result = black_box.solve(problem, method, form)
     assert solved, result.message
+
+
+@pytest.mark.parametrize("method", ["pattern_search", "filter_frames"])
+def test_a_search_that_gives_up_on_stepped_values_claims_no_success(method):
+    (problem,) = (p for p in PROBLEMS if p.name == "Chebyshev regression")
+    solved, claimed, _ = solve(problem, method, "stepped")
+    assert solved or not claimed

@@ -51,12 +51,13 @@ class Evolution:
         self._spread *= REPEAT if repeat and not sampler.is_noisy else 1.0
         self._spread_path, self._path = np.zeros(n), np.zeros(n)
         self._lowest, self._idle, self._flat = math.inf, 0, 0
-        self.ended = not len(self._basis)
+        self.ended = self.contracted = not len(self._basis)
 
     def generation(self, centre: Point, least: float, noise: float) -> Point:
         """Sample once and adapt; return the point of least merit.
 
-        The search has `ended` once it is shorter than `least`, or finds nothing but `noise`.
+        The search has `contracted` once it is shorter than `least`, or its values differ by no more
+        than `noise`. It has `ended` then, or when it has long found nothing lower.
         """
         sampler, n = self._sampler, len(self._basis)
         variances, axes = np.linalg.eigh(self._covariance)
@@ -76,8 +77,8 @@ class Evolution:
         self._lowest = self._lowest if self._idle else lowest
         patience = IDLE_GENERATIONS + IDLE_PER_VARIABLE * n
         self._flat = (self._flat + 1) * bool(merits.max() - lowest <= noise + least * abs(lowest))
-        spent = self._idle > patience or self._flat > FLAT_GENERATIONS
-        self.ended = spent or not self._spread * lengths[-1] > least
+        self.contracted = self._flat > FLAT_GENERATIONS or not self._spread * lengths[-1] > least
+        self.ended = self.contracted or self._idle > patience
         return points[int(merits.argmin())]
 
     def _adapt(self, normal: Array, shaped: Array) -> None:

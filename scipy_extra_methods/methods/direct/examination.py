@@ -92,6 +92,9 @@ class Examination:
         poll = self._poll
         if not (poll.search and (evolution := poll.search.evolution)):
             return False
+        # Steps hide slow progress along a valley, so giving up early is no evidence there.
+        if self._sampler.is_noisy and not evolution.contracted:
+            return False
         merit, start = poll.search.merit, evolution.start
         rise = abs(self.point.f) * LEAST_GAIN + self._noise()
         moves, outputs = self._sampler.samples(self.point)
