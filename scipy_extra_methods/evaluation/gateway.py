@@ -87,6 +87,9 @@ class Gateway:
         data = journal.take(call.name, x) if journal is not None and replay else None
         in_earnest = data is None
         if data is None:
+            # A run has at least one value.
+            if self.calls[0] and time.perf_counter() > self._deadline:
+                raise Stop(Status.TIME_LIMIT)
             self._start(call if replay else None, x, batch)
             data = self.run(call, x)
             if journal is not None:
@@ -125,7 +128,7 @@ class Gateway:
         self._position = None
         try:
             if missing and time.perf_counter() <= self._deadline:
-                self._start(call, next(iter(missing.values())), len(points), timed=False)
+                self._start(call, next(iter(missing.values())), len(points))
                 self._share_out(call, missing, exclusive, done)
         finally:
             for data in done.values():
@@ -134,10 +137,8 @@ class Gateway:
         if len(done) < len(points):
             raise Stop(Status.TIME_LIMIT) if len(done) < len(allowed) else Stop(*self._exhausted)
 
-    def _start(self, call: Call | Values | None, x: Array, batch: int, timed: bool = True) -> None:
-        # A run has at least one value.
-        if timed and self.calls[0] and time.perf_counter() > self._deadline:
-            raise Stop(Status.TIME_LIMIT)
+    def _start(self, call: Call | Values | None, x: Array, batch: int) -> None:
+        """Prepare for a call that the journal lacks."""
         if self.journal is not None:
             if isinstance(call, Values) and call.cost:
                 self.on_miss(x, batch)

@@ -39,10 +39,10 @@ def follow_ray(probes: Probes) -> Outcome:
         end, factor = trial, 10.0
     if end and (_has_diverged(run, end) or (end is not first and _is_narrow(run, end))):
         return probes.check_derivatives(start) or _unbounded(run, end)
-    growth = largest(np.abs(point.x) / np.maximum(run.first_scale, 1))
+    sizes = np.abs(point.x) / np.maximum(run.first_scale, 1)
+    growth = sizes[j := int(sizes.argmax())]
     lost = far and growth > OUTGROWN and 100 * run.context.noise[0] > abs(point.f - start.f)
     if lost or growth > DIVERGED**2:
-        j = int(np.argmax(np.abs(point.x) / np.maximum(run.first_scale, 1)))
         cause = f"{run.problem.variables.name(j)} ran off to {point.x[j]:.3g}; give it bounds."
         return probes.check_derivatives(start) or Stop(Status.NO_PROGRESS, cause)
     if probes.event is not Event.GROWTH:

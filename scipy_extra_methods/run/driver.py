@@ -32,28 +32,30 @@ def drive(run: Run, monitor: Monitor) -> Stop:
     """Run the method, again whenever the controller asks for it, and return why it ended."""
     gateway = run.oracle.evaluator.gateway
     quiet, gateway.on_miss = gateway.on_miss, Resumption(run)
-    outcome: Restart | Stop | Diverted | None = None
+    last: Restart | Diverted | None = None
     try:
-        for _ in range(MOST_RESTARTS):
-            try:
-                if isinstance(outcome, Restart):
-                    outcome = _follow(run, monitor, outcome)
-                else:
-                    outcome = (
-                        resumed(run, outcome.point)
-                        if isinstance(outcome, Diverted)
-                        else first_point(run)
-                    )
-            except Diverted as diverted:
-                outcome = diverted
-            if isinstance(outcome, Stop):
+        for _ in range(1 + MOST_RESTARTS):
+            if isinstance(outcome := _go_on(run, monitor, last), Stop):
                 return outcome
+            last = outcome
     except Stop as stop:
         return stop
     finally:
         gateway.on_miss = quiet
     advice = f"It stalled {MOST_RESTARTS} times. Go on from `result.x`, or give `x_scale`."
     return Stop(Status.NO_PROGRESS, advice)
+
+
+def _go_on(
+    run: Run, monitor: Monitor, last: Restart | Diverted | None
+) -> Restart | Diverted | Stop:
+    """Find the first point, or the one that a journal leads to; or run the method from it."""
+    try:
+        if isinstance(last, Restart):
+            return _follow(run, monitor, last)
+        return first_point(run) if last is None else resumed(run, last.point)
+    except Diverted as diverted:
+        return diverted
 
 
 def _follow(run: Run, monitor: Monitor, start: Restart) -> Restart | Stop:
