@@ -12,11 +12,11 @@ from conformance.cutest import groups
 
 @dataclass(frozen=True)
 class Entry:
-    """One row of ``problems.csv``."""
+    """One row of ``problems.csv``, on which the methods are tuned, or of ``further.csv``."""
 
     name: str
     variables: int
-    best: float  # the least feasible value that SLSQP, COBYLA, COBYQA, IPOPT or Uno reached
+    best: float  # the least feasible value that SLSQP, COBYLA, COBYQA, IPOPT or Uno reached, or NaN
     subsets: frozenset[str]
 
     def load(self, quick: bool = True) -> Any:
@@ -32,11 +32,19 @@ class Entry:
         return problem
 
 
-def entries(subset: str = "all") -> list[Entry]:
+def entries(subset: str = "") -> list[Entry]:
     """Return the problems that lie in every subset named, as in ``"small linear"``."""
-    with Path(__file__).with_name("problems.csv").open(encoding="utf-8") as stream:
-        table = [_entry(row) for row in csv.DictReader(stream)]
+    table = [*map(_entry, _rows("problems.csv")), *map(_further_entry, _rows("further.csv"))]
     return [entry for entry in table if entry.subsets >= set(subset.split())]
+
+
+def _rows(file: str) -> list[dict[str, str]]:
+    return [*csv.DictReader(Path(__file__).with_name(file).read_text("utf-8").splitlines())]
+
+
+def _further_entry(row: dict[str, str]) -> Entry:
+    subsets = frozenset({"further", row["set"]})
+    return Entry(row["name"], int(row["variables"]), float(row["best"] or "nan"), subsets)
 
 
 def _entry(row: dict[str, str]) -> Entry:

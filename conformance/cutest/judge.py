@@ -40,7 +40,8 @@ def quality(posed: Posed, x: np.ndarray, best: float) -> Quality:
     value, worst = posed.exact("fun", x), violation(posed, x)
     if not np.isfinite([value, worst]).all():
         return Quality()
-    return Quality(worst, (value - best) / max(1, abs(best)), _stationarity(posed, x, value))
+    gap = np.inf if np.isnan(best) else (value - best) / max(1, abs(best))
+    return Quality(worst, gap, _stationarity(posed, x, value))
 
 
 def violation(posed: Posed, x: np.ndarray) -> float:

@@ -60,6 +60,10 @@ STUDIES = (
     Study("pattern_search:textbook=True", "black-box", "small linear", DIRECT[:1], 45),
     Study("pattern_search:textbook=True", "black-box", "small nonlinear", DIRECT[:1], 69),
     Study("filter_frames:textbook=True", "black-box", "small", DIRECT[:1]),
+    # These problems are for validation: score a finished change there, and mend no miss alone.
+    Study("sqp", "gradients", "further", (*TIGHT, "SLSQP")),
+    Study("sqp", "differences", "further boxed", ("SLSQP",)),
+    Study("filter_frames", "black-box", "further boxed", DIRECT),
     # Nothing was tuned on these starts.
     Study("sqp", "perturbed", "all", TIGHT),
     Study("feasible_directions", "perturbed", "all", TIGHT),
