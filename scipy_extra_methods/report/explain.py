@@ -15,12 +15,12 @@ ACTIVE = 1e2  # times its tolerance: a row this near to its limit is at it
 NEXT_STEPS = {
     Status.CONVERGED: "The solution is a local one; other starts may lead to lower values.",
     Status.INFEASIBLE: "Relax or remove one of the limits marked as in conflict.",
-    Status.NO_PROGRESS: (
-        "With abs, max or min in the functions, try method=quasidifferentiable; with jumps or "
-        "failed evaluations, filter_frames. `compare` runs them all."
-    ),
     Status.UNBOUNDED: "Add bounds, even wide ones, and see which of them become active.",
     Status.NOT_FINITE: "Move x0, or add bounds that keep the functions defined.",
+}
+AFTER_A_STALL = {
+    "quasidifferentiable": "With abs, max or min in the functions, try method=quasidifferentiable.",
+    "filter_frames": "With jumps or failed evaluations, try method=filter_frames.",
 }
 NEARLY_ACTIVE = 1e-5
 GO_ON = "To go on, pass options={'warm_start': result}."
@@ -73,9 +73,16 @@ def explain(result: Any) -> Document:
             _choices(result),
             _findings(result),
             _actions(details),
-            NEXT_STEPS.get(ending_of(result), GO_ON),
+            _next_step(result),
         ]
     )
+
+
+def _next_step(result: Any) -> str:
+    if ending_of(result) is not Status.NO_PROGRESS:
+        return NEXT_STEPS.get(ending_of(result), GO_ON)
+    others = [advice for method, advice in AFTER_A_STALL.items() if method != result.method]
+    return " ".join([*others, "`compare` runs every method on your problem."])
 
 
 def _constraint_rows(result: Any, details: Details) -> list[list[str]]:

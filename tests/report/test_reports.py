@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
-from scipy_extra_methods import compare, explain, filter_frames, plot, sqp
+from scipy_extra_methods import Status, compare, explain, filter_frames, plot, sqp
 from scipy_extra_methods.report import progress
 from tests.problems import disc, distance, simplex, square
 
@@ -104,3 +104,11 @@ def test_importing_the_package_loads_no_extra():
 def test_compare_points_out_quotes_around_our_methods():
     with pytest.raises(ValueError, match="Import sqp and give it without quotes"):
         compare(sum, [0.0], methods=["sqp"])
+
+
+def test_a_stalled_run_is_not_advised_to_try_its_own_method():
+    result = minimize(lambda x: x @ x, [1.0], method=filter_frames)
+    result.status = Status.NO_PROGRESS
+    advice = " ".join(str(explain(result)).split())
+    assert "try method=quasidifferentiable" in advice
+    assert "try method=filter_frames" not in advice
