@@ -165,9 +165,9 @@ def bundle_method(
                 break
             error = weights[bundle.kinked] @ bundle.errors(point)[-1]
             if error <= 4 * reduction or norm_inf(move / point.scale) < ASIDE:
-                # The new piece will change the step. Once there are pieces enough for any kink, a
-                # large error is curvature, which the metric must supply (as in Kiwiel's control).
-                # Near the end a stiffer metric would only keep the residual from shrinking.
+                # A null step. After n + 1 of them, double the proximal weight if the linearisation
+                # error exceeds half the predicted decrease (Kiwiel's proximity control). Once that
+                # decrease is negligible, a larger weight would keep the residual from shrinking.
                 negligible = settings.tol * point.f_scale
                 curved = idle > oracle.n + 1 and error > reduction / 2 > negligible
                 metric.matrix = metric.matrix * 2.0 ** (attempt + curved)

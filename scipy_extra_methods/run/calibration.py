@@ -93,8 +93,9 @@ def _magnitudes(scale: Scale, point: Point, slopes: Matrix, parabola: Parabola) 
     magnitudes = np.maximum(np.append(parabola.depth, np.abs(point.c)), terms)
     if parabola.is_flat and not parabola.depth:  # the slopes of f vanish at the start
         magnitudes[0] = 0.0
-    # A value is zero if it is negligible beside the change over the scales that f gives, or if
-    # specks make it up. Among the limits of a large model, some are zero but for rounding.
+    # Set a magnitude to zero if it is no more than the function's change over these `lengths`:
+    # a small share of the scales that f suggests, plus any start below a difference step. In a
+    # large model the share is taken of unit steps too, since some limits there are rounded zeros.
     usual, many = guessed * np.minimum(scale.width, 1.0), np.count_nonzero(guessed) > MANY
     of_f = np.minimum(parabola.depth / (dense(slopes[:1])[0] + TINY), usual)
     lengths = np.maximum(of_f, many * usual / DOUBTFUL) / DOUBTFUL
