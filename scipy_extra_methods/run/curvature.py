@@ -142,6 +142,8 @@ def _unexplored(along: Tangents, path: list[Array]) -> Projector:
     """Return the projection onto the tangent directions in which the path has no extent."""
     point, oracle, movable, project = along.point, along.oracle, along.unit > 0, along.project
     steps = (np.array(path).reshape(-1, oracle.n) - point.x) * (movable / point.scale)
+    # Only the way to the point counts. A later excursion may have ended by a jump back to it.
+    steps = steps[: np.append(np.abs(steps).max(axis=1) <= THIN, True).argmax()]
     # A path that ran into a weakly active limit says nothing of the curvature away from it.
     weak_rows = ~along.held & (point.c > -THIN * point.row_scale)
     weak_bounds = movable & ((point.x <= oracle.lower) | (point.x >= oracle.upper))
