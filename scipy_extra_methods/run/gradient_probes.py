@@ -56,6 +56,11 @@ class GradientProbes(Probes):
             self._sampled or bool(mixture.spread.any()) or not mixture.examined
         )
 
+    @property
+    def on_sampled_kink(self) -> bool:
+        """Whether the bundle method has found the point."""
+        return self._sampled
+
     @cached_property
     def _at_tip(self) -> bool:
         """Whether f is a norm that has reached zero, where no gradient vanishes."""

@@ -38,6 +38,11 @@ class PollProbes(Probes):
         """Whether the samples around a feasible centre show a kink."""
         return self._findings is not None and self._findings.kinked
 
+    @property
+    def on_sampled_kink(self) -> bool:
+        """Whether the samples show a kink, or the models failed so that the search dropped them."""
+        return self._findings is not None and (self._findings.kinked or self._findings.repeated)
+
     def refine(self) -> Outcome:
         """Look for noise if some is known already, or if the poll and its models disagree."""
         run, poll, before = self.run, self._poll, self.run.context

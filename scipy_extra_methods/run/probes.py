@@ -49,6 +49,11 @@ class Probes(ABC):
     def on_kink(self) -> bool:
         """Whether the functions are known to have a kink at the point."""
 
+    @property
+    @abstractmethod
+    def on_sampled_kink(self) -> bool:
+        """Whether there may be a kink at the point, of which only samples are known."""
+
     @abstractmethod
     def refine(self) -> Outcome:
         """Estimate the noise and fit the sampling to it; restart if either has changed."""

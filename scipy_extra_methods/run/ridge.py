@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import TINY, Array, norm_inf
+from ..arrays import TINY, Array, all_finite, norm_inf
 from ..derivatives.room import open_direction
 from ..methods.iterate import Iterate
 from ..methods.metric import DampedBFGS
@@ -26,6 +26,7 @@ from .tangents import Tangents
 LINES = 2  # random ones; a single line is too often nearly level
 MOST_REFUTED = 4  # solutions in one run; by then the method has shown that it cannot see the slope
 GOLDEN, SECTIONS = (3 - 5**0.5) / 2, 50  # so many sections shorten an interval 1e10 times
+CHORDS = 8  # steps back onto the rows; each gains a factor of about `CLOSEST`
 RESOLVED = 1e-11  # of the wall's rise over one scale: what those sections may leave in f
 ADVICE = (
     "The objective still falls along a steep kink. If that is a penalty with a large weight, pass "
@@ -36,9 +37,7 @@ ADVICE = (
 def follow_ridge(probes: Probes) -> Outcome:
     """Step from a solution on a kink to either side, return to the kink, and compare f."""
     run = probes.run
-    # A gradient method that has not handed over sees the pieces, or stands at a norm's zero.
-    unseen = run.algorithm is not run.asked or not run.asked.capabilities.derivatives
-    if not (unseen and probes.on_kink) or run.context.is_noisy or run.settings.textbook:
+    if not probes.on_sampled_kink or run.context.is_noisy or run.settings.textbook:
         return None
     ridge = _Ridge(run, along := probes.tangents())
     point = along.point
@@ -70,7 +69,7 @@ class _Ridge:
     def lower_near(self, x: Array, rival: Point) -> Point | None:
         """Return a point on the kink near x, if that is clearly better than a rival."""
         run, along = self._run, self._along
-        if (start := run.oracle.evaluate(x)).f == math.inf:
+        if (start := self._on_rows(x)).f == math.inf:
             return None
         axes = along.project(np.eye(x.size)) * along.unit
         rises = np.array([p.f for p in run.oracle.evaluate_all(start.x + CHECK * axes)]) - start.f
@@ -86,6 +85,20 @@ class _Ridge:
         # On a level ridge the rival may be higher only because it stands a little way up the wall.
         foot = self._section(rival, self.step(wall), found.f + margin, margin)
         return found if found.f < foot.f - margin else None
+
+    def _on_rows(self, x: Array) -> Point:
+        """Evaluate x, first moved back onto curved rows by steps with the solution's Jacobian."""
+        oracle, centre = self._run.oracle, self._along.point
+        for _ in range(CHORDS * (oracle.rows.linear_count < oracle.rows.count)):
+            here = oracle.constraints_at(x)
+            if self._run.tolerances.hold(here) or not all_finite(here.c):
+                break
+            box = oracle.lower - here.x, oracle.upper - here.x
+            rows = centre.jacobian, -here.c, oracle.rows.equality
+            if (shift := oracle.qp.project(0 * x, *rows, box, centre.scale)) is None:
+                break
+            x = here.x + shift.x
+        return oracle.evaluate(x)
 
     def _descend(self, point: Point, margin: float) -> Point:
         """Take short steps of the bundle method, which meet several kinks and rows at once."""
@@ -112,7 +125,7 @@ class _Ridge:
                 break
             far = int(gaps[1] > gaps[0])
             length = middle + GOLDEN * (ends[far] - middle)
-            trial = self._run.oracle.evaluate(point.x + length * across)
+            trial = self._on_rows(point.x + length * across)
             value = trial.f if self._run.tolerances.hold(trial) else math.inf
             if value < best.f:
                 ends[1 - far], values[1 - far], middle, best = middle, best.f, length, trial
