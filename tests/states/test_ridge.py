@@ -8,6 +8,7 @@ from scipy_extra_methods import (
     feasible_directions,
     filter_frames,
     interior_point,
+    pattern_search,
     sqp,
 )
 from scipy_extra_methods.run.controller import State
@@ -44,3 +45,15 @@ def test_a_level_ridge_is_a_solution(method, seed):
     normal = np.random.default_rng(seed).normal(size=3)
     result = minimize(lambda x: abs(normal @ x - 1), np.ones(3), method=method)
     assert (result.success, result.fun < 1e-5) == (True, True)
+
+
+@pytest.mark.parametrize("method", [filter_frames, pattern_search])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kink_that_crosses_a_curved_equality_gives_no_false_success(method, seed):
+    rng = np.random.default_rng(seed)
+    target, normal, x0 = rng.normal(size=(3, 3))
+    fun = lambda x: np.sum((x - 3 * target) ** 2) + 60 * abs(normal @ x)
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
+    result = minimize(fun, x0, method=method, constraints=sphere, options={"maxfev": 3000})
+    in_plane = target - normal * (normal @ target) / (normal @ normal)
+    assert not result.success or result.fun < 1.001 * fun(in_plane / np.linalg.norm(in_plane))

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import TINY, Array, largest, norm_inf
-from ...derivatives.shapes import Profile
 from ...problem.point import LinearizedPoint, Point
 from ...subproblems.cones import independent, unit_rows
 from ...subproblems.convex import WEAK, convexified, split_space
 from ...subproblems.qp import QP, QPSolution
+from .kinks import KINK_STRETCH, KinkTest
 from .noise import NOISE_PROBE
 from .poll import Poll
 from .search import SIGNAL, WIDEST_POLL
@@ -21,7 +21,6 @@ DEVIATIONS = 3.0
 MOST_SAMPLINGS = 10  # of sampling past the noise
 PROJECTION_STEPS = 6  # for the curvature of the rows
 LEAST_GAIN = 1e-6  # relative; a smaller decrease never stands in the way of a success
-KINK_STRETCH = 30.0  # a step this much longer than the poll tells a kink from curvature
 UNKNOWN = 1e4  # the models' variance in a direction along which no slope has been seen
 
 
@@ -66,7 +65,8 @@ class Examination:
         """Make the last probes, and sum up."""
         sampler, poll = self._sampler, self._poll
         stepped = sampler.is_noisy and self._is_on_plateau()
-        kinked = self._shows_kink() or (stepped and self._is_overcurved())
+        test = KinkTest(sampler, self.point, poll.reach, self._slope, self._noise())
+        kinked = test.finds_kink(stepped)
         own = sampler.models.hessians[0] * self._unit * self._unit[:, None]
         size = min(poll.reach, sampler.last_size(self.point.x) / sampler.refinement)
         return Findings(
@@ -92,8 +92,11 @@ class Examination:
         poll = self._poll
         if not (poll.search and (evolution := poll.search.evolution)):
             return False
-        # Steps hide slow progress along a valley, so giving up early is no evidence there.
-        if self._sampler.is_noisy and not evolution.contracted:
+        # Steps hide slow progress along a valley, so giving up early is no evidence there. Nor is
+        # any search along a kink and a curved equality at once, which random points seldom follow.
+        rows = self._sampler.oracle.rows
+        curved = (rows.equality & ~rows.linear).any()
+        if (not evolution.contracted) if self._sampler.is_noisy else curved:
             return False
         merit, start = poll.search.merit, evolution.start
         rise = abs(self.point.f) * LEAST_GAIN + self._noise()
@@ -106,16 +109,6 @@ class Examination:
         sampler, point = self._sampler, self.point
         probes = sampler.evaluate(point, sampler.moves(point.x, NOISE_PROBE)[:1], keep=False)
         return any(probe.f == point.f and not probe.is_at(point.x) for probe in probes)
-
-    def _is_overcurved(self) -> bool:
-        """Tell whether the models curve far more than wide samples do, as they would on a kink."""
-        sampler = self._sampler
-        moves, outputs = sampler.samples(self.point)
-        wide = np.abs(moves / self._unit).max(axis=1) <= 2 * WIDEST_POLL
-        expected = sampler.models.quadratic_terms(moves[wide]) @ sampler.weights
-        rise = np.abs(outputs[wide] - self.point.outputs) @ np.abs(sampler.weights)
-        slopes = np.abs(moves[wide] @ sampler.models.slopes.T) @ np.abs(sampler.weights)
-        return bool((expected > KINK_STRETCH * (rise + slopes + self._noise())).any())
 
     def _undercut(self) -> bool:
         """Poll further out if the last poll was so short that it may show only rounding."""
@@ -136,32 +129,6 @@ class Examination:
             side.f < math.inf and (side.f >= centre.f or (side.violation > centre.violation).any())
             for side in sampler.evaluate(centre, sampler.moves(centre.x, self._poll.reach))
         )
-
-    def _shows_kink(self) -> bool:
-        """Tell whether the Lagrangian's departure from linear grows slower than a square."""
-        sampler, point = self._sampler, self.point
-        moves, outputs = sampler.samples(point)
-        lengths = np.linalg.norm(moves / self._unit, axis=1)
-        near = (lengths > 0.1 * self._poll.reach) & (lengths < 3 * self._poll.reach)
-        if not near.any() or KINK_STRETCH * self._poll.reach > 1:
-            return False
-        terms = np.abs(self._second_order(moves[near], outputs[near]))
-        worst = (terms / lengths[near]).argmax()
-        move, term, length = moves[near][worst], terms[worst], lengths[near][worst]
-        if term <= 3 * self._noise() + (1e-4 + 1e-2 * sampler.is_noisy) * length * max(
-            abs(point.f), self._slope
-        ):
-            return False
-        # An error in the models' slopes grows linearly too, but cancels between opposite moves.
-        shares = sampler.polyhedron.reach(
-            point.x, KINK_STRETCH * np.array([move, -move]), self._unit
-        )
-        sides = np.array([move, -move])[: 1 + (shares[1] >= shares[0] and not sampler.is_noisy)]
-        lengths, second = np.array([1, KINK_STRETCH * shares[0]]), np.zeros((2, 1))
-        for k, moves in enumerate(np.multiply.outer(lengths, sides) if lengths[1] > 9 else ()):
-            ends = sampler.evaluate(point, moves, keep=False)
-            second[k] = self._second_order(moves, np.array([end.outputs for end in ends])).sum()
-        return bool(Profile(lengths, second, term / 10).orders() < 1.5)
 
     def strong_multipliers(self) -> tuple[Array, Array]:
         """Return the multipliers of the rows and the bounds, less those that noise could make."""
@@ -235,7 +202,7 @@ class Examination:
             curvatures, vectors = np.linalg.eigh(along @ self._hessian() @ along.T)
             lengths = np.minimum(np.sqrt(2 * signal / (np.abs(curvatures) + TINY)), WIDEST_POLL)
             moves = (vectors * lengths).T @ along * self._unit
-            moves = self._inside(np.concatenate((moves, -moves)))
+            moves = sampler.projected(self.point.x, np.concatenate((moves, -moves)))
             if not len(moves):
                 return
             expected = sampler.models.predict(moves)
@@ -249,26 +216,6 @@ class Examination:
     def _noise(self) -> float:
         weights = np.abs(self.step.multipliers) if self.step else 0 * self.point.c
         return DEVIATIONS * self.point.noise(weights)
-
-    def _inside(self, moves: Array) -> Array:
-        """Project moves onto the polyhedron."""
-        sampler, x = self._sampler, self.point.x
-        ends = (
-            sampler.polyhedron.nearest(x + move, self._unit, sampler.oracle.qp) for move in moves
-        )
-        return np.array([end - x for end in ends if end is not None])
-
-    def _second_order(self, moves: Array, outputs: Array) -> Array:
-        sampler = self._sampler
-        point, rows = self.point, sampler.oracle.rows
-        # Averaged over a kink, the slopes of a row that binds may give it no multiplier at all.
-        slopes = np.abs(point.jacobian) @ self._unit
-        binds = (
-            ~rows.equality & (np.abs(point.c) < self._poll.reach * slopes) & (not sampler.is_noisy)
-        )
-        stand_in = np.append(0.0, rows.per_output(binds * self._slope / (slopes + TINY)))
-        weights = np.where(sampler.weights, sampler.weights, stand_in)
-        return (outputs - point.outputs - moves @ sampler.models.slopes.T) @ weights
 
     def _hessian(self) -> Array:
         return self._sampler.hessian() * self._unit * self._unit[:, None]

@@ -139,6 +139,11 @@ class Sampler:
         shares = self.polyhedron.reach(x, moves, self.unit(x))
         return (shares[:, None] * moves)[shares > SHORTEST_SHARE]
 
+    def projected(self, x: Array, moves: Array) -> Array:
+        """Return the nearest moves that stay inside the polyhedron."""
+        ends = (self.polyhedron.nearest(x + move, self.unit(x), self.oracle.qp) for move in moves)
+        return np.array([end - x for end in ends if end is not None])
+
     def samples(self, centre: Point) -> tuple[Array, Array]:
         """Return the moves from the centre to the remembered points, and the outputs there."""
         return self._table[:, : centre.x.size] - centre.x, self._table[:, centre.x.size :]
