@@ -16,3 +16,9 @@ def test_the_model_is_left_at_its_optimum(monkeypatch, tmp_path, method, build, 
     assert found.success
     assert found.error < 1e-6
     assert found.violation < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::openmdao.api.OpenMDAOWarning")
+def test_scipys_solver_can_be_run_for_comparison(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert drive(next(iter(MODELS)), "SLSQP", True).error < 1e-6

@@ -5,6 +5,7 @@ and its constraint Jacobians read what the objective's gradient has cached.
 """
 
 import os
+from contextlib import nullcontext
 from typing import NamedTuple
 
 os.environ.setdefault("OPENMDAO_REPORTS", "0")
@@ -77,14 +78,17 @@ def _violation(value, limit):
 
 
 def drive(build, method, derivatives):
-    """Optimise a model, through the driver's SLSQP set-up or, without derivatives, COBYLA's."""
+    """Optimise a model, through the driver's SLSQP set-up or, without derivatives, COBYLA's.
+
+    A `method` that is a name leaves scipy's own solver in place.
+    """
     problem = om.Problem()
     build(problem.model)
     problem.driver = driver = om.ScipyOptimizeDriver(
         optimizer="SLSQP" if derivatives else "COBYLA", tol=1e-8, maxiter=2000, disp=False
     )
     problem.setup()
-    with substitute(SLSQP=method, COBYLA=method):
+    with nullcontext() if isinstance(method, str) else substitute(SLSQP=method, COBYLA=method):
         success = problem.run_driver().success
     values, limits = driver.get_constraint_values(), problem.model.get_constraints()
     violations = [_violation(values[name], limit) for name, limit in limits.items()]
