@@ -79,11 +79,12 @@ class _Ridge:
             start = self._descend(start, margin)
         if not run.tolerances.hold(start):
             return None
-        found = self._section(start, self.step(wall), rival.f - margin, margin)
+        across = self.step(wall)
+        found = self._section(start, across, rival.f - margin, margin)
         if found.f >= rival.f - margin:
             return None
         # On a level ridge the rival may be higher only because it stands a little way up the wall.
-        foot = self._section(rival, self.step(wall), found.f + margin, margin)
+        foot = self._section(rival, across, found.f + margin, margin)
         return found if found.f < foot.f - margin else None
 
     def _on_rows(self, x: Array) -> Point:

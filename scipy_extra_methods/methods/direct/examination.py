@@ -92,17 +92,18 @@ class Examination:
         poll = self._poll
         if not (poll.search and (evolution := poll.search.evolution)):
             return False
-        # Steps hide slow progress along a valley, so giving up early is no evidence there. Nor is
-        # any search along a kink and a curved equality at once, which random points seldom follow.
-        rows = self._sampler.oracle.rows
-        curved = (rows.equality & ~rows.linear).any()
-        if (not evolution.contracted) if self._sampler.is_noisy else curved:
+        noisy, rows = self._sampler.is_noisy, self._sampler.oracle.rows
+        # Steps hide slow progress along a valley, so giving up early is no evidence there.
+        if noisy and not evolution.contracted:
+            return False
+        # Random points seldom follow a kink and a curved equality at once.
+        if not noisy and (rows.equality & ~rows.linear).any():
             return False
         merit, start = poll.search.merit, evolution.start
         rise = abs(self.point.f) * LEAST_GAIN + self._noise()
         moves, outputs = self._sampler.samples(self.point)
         near = np.abs(moves / self._unit).max(axis=1) <= 2 * poll.size
-        rise += largest(np.abs(outputs[near, 0] - self.point.f)) * (not self._sampler.is_noisy)
+        rise += largest(np.abs(outputs[near, 0] - self.point.f)) * (not noisy)
         return merit(start) - merit(poll.point) <= rise
 
     def _is_on_plateau(self) -> bool:

@@ -20,7 +20,6 @@ class KinkTest:
     ) -> None:
         self._sampler, self._point, self._unit = sampler, point, sampler.unit(point.x)
         self._reach, self._slope, self._noise = reach, slope, noise  # of the poll, of f, and of L
-        self._hessian = sampler.hessian() * self._unit * self._unit[:, None]
 
     def finds_kink(self, stepped: bool) -> bool:
         """Make the tests that suit exact or `stepped` values, until one finds a kink."""
@@ -53,7 +52,9 @@ class KinkTest:
         A fit across a kink does that, and its slopes can be so wrong that no sample stands out.
         """
         point, reach = self._point, self._reach
-        curvatures, axes = np.linalg.eigh(self._hessian)
+        curvatures, axes = np.linalg.eigh(
+            self._sampler.hessian() * self._unit * self._unit[:, None]
+        )
         k = int(np.abs(curvatures).argmax())
         gentle = 10 * abs(curvatures[k]) * reach <= max(abs(point.f), self._slope)
         if gentle or KINK_STRETCH * reach > 1:
@@ -75,12 +76,11 @@ class KinkTest:
         if reach * self._slope <= OVERSTEEP * seen:
             return False
         move = reach * point.gradient * self._unit**2 / self._slope
-        for end in sampler.evaluate(
-            point, self._sampler.projected(point.x, np.array([move])), keep=False
-        ):
-            change = abs(end.f - point.f) + seen
-            return bool(abs(point.gradient @ (end.x - point.x)) > OVERSTEEP * change)
-        return False
+        ends = sampler.evaluate(point, sampler.projected(point.x, move[None]), keep=False)
+        return any(
+            abs(point.gradient @ (end.x - point.x)) > OVERSTEEP * (abs(end.f - point.f) + seen)
+            for end in ends
+        )
 
     def _is_overcurved(self) -> bool:
         """Tell whether the models curve far more than wide samples do, as they would on a kink."""
